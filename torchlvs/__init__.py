@@ -1,0 +1,38 @@
+"""Choose which rows to label or train on, and how much each should count.
+
+Every public name loads on first use, so that importing the package pulls in neither torch nor
+Lightning, and the command line can answer ``--help`` at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchlvs.head import RidgeHead as RidgeHead
+    from torchlvs.methods import select as select
+    from torchlvs.pool import Pool as Pool
+    from torchlvs.selection import Selection as Selection
+
+__version__ = "0.1.0"
+
+_HOME_OF = {
+    "Pool": "pool",
+    "RidgeHead": "head",
+    "Selection": "selection",
+    "select": "methods",
+}
+_SUBPACKAGES = ("dpp",)
+
+__all__ = list(_HOME_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f"{__name__}.{name}")
+    if name in _HOME_OF:
+        return getattr(import_module(f"{__name__}.{_HOME_OF[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_SUBPACKAGES, "__version__"])
