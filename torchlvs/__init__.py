@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchlvs.head import RidgeHead as RidgeHead
-    from torchlvs.methods import select as select
+    from torchlvs.methods._select import select as select
     from torchlvs.pool import Pool as Pool
     from torchlvs.selection import Selection as Selection
 
@@ -19,7 +19,7 @@ _HOME_OF = {
     "Pool": "pool",
     "RidgeHead": "head",
     "Selection": "selection",
-    "select": "methods",
+    "select": "methods._select",
 }
 _SUBPACKAGES = ("dpp",)
 

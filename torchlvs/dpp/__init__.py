@@ -1,0 +1,1 @@
+"""Determinantal point processes, as plain functions on tensors."""

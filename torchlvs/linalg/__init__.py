@@ -1,0 +1,1 @@
+"""Blocks of rows in, small matrices out. Internal: nothing here is public interface."""

@@ -1,0 +1,90 @@
+"""A rough shift and scale per column, which keeps sums of products inside the float range."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlvs.linalg.devices import host_zeros, to_host
+from torchlvs.linalg.rows import Rows
+
+_PILOT_ROWS = 256
+_SAFE_SPREAD = 2.0**20
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The map x ↦ (x − shift)·scale. Scales are powers of two, so they add no rounding error.
+
+    Attributes:
+        shift: Exactly representable in the dtype of every pass, shape ``(d,)``.
+        scale: Shape ``(d,)``.
+        quiet: Columns in which the first rows all equal the shift, so their size is unknown.
+    """
+
+    shift: Tensor
+    scale: Tensor
+    quiet: Tensor
+
+    def apply(self, rows: Tensor) -> Tensor:
+        """Map float64 rows on the CPU, in place."""
+        return rows.mul_(self.scale).sub_(self.shift * self.scale)
+
+    def mapper(self, rows: Rows, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
+        """A function that maps each block of a pass into one reused buffer of ``dtype``."""
+        device = rows.device_for(dtype)
+        buffer = torch.empty(rows.block_size, rows.num_columns, dtype=dtype, device=device)
+        scale = self.scale.to(dtype).to(device)
+        offset = (-self.shift * self.scale).to(dtype).to(device)
+        unscaled = bool((self.scale == 1).all())
+
+        def map_block(block: Tensor) -> Tensor:
+            out = buffer[: len(block)]
+            if block.dtype != dtype:
+                block = out.copy_(block)
+            if unscaled:
+                return torch.add(block, offset, out=out)
+            return torch.addcmul(offset, block, scale, out=out)
+
+        return map_block
+
+
+def storage_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The narrower of float32 and float64 that holds every value of ``dtype``."""
+    return torch.float32 if dtype.is_floating_point and dtype.itemsize <= 4 else torch.float64
+
+
+def guess_frame(rows: Rows, centre: bool) -> Frame:
+    """Take the frame from the first rows, which every kind of source reads cheaply."""
+    pilot = rows.take(np.arange(min(rows.num_rows, _PILOT_ROWS))).nan_to_num_(0, 0, 0)
+    shift = host_zeros(rows.num_columns)
+    if centre:
+        # Measured from the first row, so that a constant column shifts to exactly zero.
+        shift = pilot[0] + ((pilot - pilot[0]) / len(pilot)).sum(0)
+        shift = rows.ranks.broadcast(shift.to(storage_dtype(rows.dtype)).double())
+    spread = (pilot - shift).abs().amax(0)
+    return Frame(shift, _scale_for(spread, rows.dtype), (spread == 0).nonzero()[:, 0])
+
+
+def measure_frame(rows: Rows, guess: Frame) -> Frame:
+    """Spend a pass on the columns' true sizes, for when the first rows were no guide."""
+    dtype = storage_dtype(rows.dtype)
+    half_shift = (guess.shift / 2).to(dtype).to(rows.device_for(dtype))  # halves cannot overflow
+    half_spread = torch.zeros_like(half_shift)
+
+    def widen(_: slice, block: Tensor) -> None:
+        found = (block.to(dtype) / 2 - half_shift).abs_().amax(0)
+        torch.maximum(half_spread, found, out=half_spread)
+
+    rows.scan("Scaling", dtype, widen)
+    spread = torch.stack(rows.ranks.gather(to_host(half_spread))).amax(0)
+    return Frame(guess.shift, _scale_for(spread, rows.dtype), guess.quiet)
+
+
+def _scale_for(spread: Tensor, dtype: torch.dtype) -> Tensor:
+    safe = (spread == 0) | ((spread > 1 / _SAFE_SPREAD) & (spread < _SAFE_SPREAD))
+    limit = 126 if storage_dtype(dtype) == torch.float32 else 1022
+    exponent = spread.log2().round().clamp(-limit, limit)
+    return torch.where(safe, 1.0, torch.exp2(-exponent))

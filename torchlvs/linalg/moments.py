@@ -1,0 +1,88 @@
+"""Pass one: the columns' means and a matrix that holds their second moments."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlvs.linalg.devices import host_zeros, to_host
+from torchlvs.linalg.frame import Frame
+from torchlvs.linalg.rows import Rows
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Sums over all rows, in a frame's coordinates.
+
+    Attributes:
+        gram: Σ xxᵀ, not centred.
+        sums: Σ x.
+        in_range: False if a sum overflowed, met a NaN, or lost a column to underflow.
+    """
+
+    gram: Tensor
+    sums: Tensor
+    in_range: bool
+
+
+def column_panels(width: int, device: torch.device) -> Iterator[slice]:
+    """Column ranges in which a symmetric or triangular product skips most of its idle half."""
+    if device.type != "cpu":
+        step = max(256, width // 4)
+    elif width < 192:
+        step = 32 if width >= 64 else 64
+    else:
+        step = 96 * max(1, width // 768)
+    return (slice(start, min(start + step, width)) for start in range(0, width, step))
+
+
+def sum_moments(rows: Rows, frame: Frame, dtype: torch.dtype) -> Moments:
+    """Multiply each block in ``dtype``, and add the products up in float64."""
+    device, width = rows.device_for(dtype), rows.num_columns
+    to_frame = frame.mapper(rows, dtype)
+    # One matrix holds the upper triangle, the sums and the sizes of the quiet columns.
+    block_sums = torch.zeros(width + 2, width, dtype=dtype, device=device)
+    totals = host_zeros(width + 2, width).to(rows.device_for(torch.float64))
+    quiet, panels = frame.quiet.to(device), list(column_panels(width, device))
+
+    def add_block(_: slice, block: Tensor) -> None:
+        block = to_frame(block)
+        for panel in panels:
+            onward = slice(panel.start, width)
+            torch.mm(block[:, panel].T, block[:, onward], out=block_sums[panel, onward])
+        torch.sum(block, 0, out=block_sums[width])
+        if len(quiet):
+            block_sums[width + 1, quiet] = block.index_select(1, quiet).abs_().amax(0)
+        totals.add_(block_sums.to(totals.device))
+
+    rows.scan("Moments", dtype, add_block)
+    summed = rows.ranks.sum(to_host(totals))
+    gram = summed[:width].triu() + summed[:width].triu(1).T
+    smallest_square = rows.num_rows * torch.finfo(dtype).tiny * 2.0**30
+    underflowed = (summed[width + 1] > 0) & (gram.diagonal() < smallest_square)
+    return Moments(gram, summed[width], bool(summed.isfinite().all() and not underflowed.any()))
+
+
+def absorb(factor: Tensor, block: Tensor) -> Tensor:
+    """The triangular R with RᵀR = factorᵀfactor + blockᵀblock. It does not square the condition."""
+    return torch.linalg.qr(torch.cat([factor, block]), mode="r").R
+
+
+def triangular_factor(rows: Rows, frame: Frame, centre: bool) -> Tensor:
+    """The R of a blocked float64 QR of the rows, centred if asked: the slow and sure way."""
+    to_frame = frame.mapper(rows, torch.float64)
+    width = rows.num_columns + centre
+    factor = host_zeros(width, width).to(rows.device_for(torch.float64))
+
+    def add_block(_: slice, block: Tensor) -> None:
+        # Eliminating a leading column of ones centres the others.
+        factor.copy_(
+            absorb(factor, torch.nn.functional.pad(to_frame(block), (int(centre), 0), value=1))
+        )
+
+    rows.scan("Orthogonalising", torch.float64, add_block)
+    merged = host_zeros(0, width)
+    for rank in range(rows.ranks.count):
+        merged = absorb(merged, rows.ranks.broadcast(to_host(factor), rank))
+    return merged[centre:, centre:]

@@ -1,0 +1,36 @@
+"""Which directions of standardised columns are signal, and which are rounding error."""
+
+import torch
+from torch import Tensor
+
+# Rounding errors have a root mean square near 0.2·eps; three times that is no longer rounding.
+_ROUNDING_MARGIN = 0.6
+# However coarse the input, a direction with this much of a column's spread counts.
+_ALWAYS_SIGNAL = 0.1
+
+
+def noise_levels(largest: Tensor, magnitudes: Tensor, dtype: torch.dtype) -> Tensor:
+    """The singular value up to which each direction is null, for columns of unit norm.
+
+    Args:
+        largest: The largest singular value.
+        magnitudes: For each direction, the size of the stored values that make it up, relative to
+            their spread. A column with a large offset was rounded that much more coarsely.
+        dtype: The dtype in which the user stored the features.
+    """
+    eps = torch.finfo(dtype if dtype.is_floating_point else torch.float64).eps
+    # Features come out of long computations, whose errors add up to many times eps. The floors
+    # lie between that and the promised condition numbers of 10⁴ and 10¹⁰.
+    floor = 1e-13 if eps < 1e-10 else 8e-6
+    rounding = (_ROUNDING_MARGIN * eps * magnitudes).clamp(max=_ALWAYS_SIGNAL)
+    return torch.maximum(rounding, floor * largest)
+
+
+def direction_magnitudes(directions: Tensor, offsets: Tensor) -> Tensor:
+    """Magnitudes for :func:`noise_levels`, from unit ``directions`` and each |mean|/spread."""
+    return (directions.square().T @ (1 + offsets.square())).sqrt()
+
+
+def reciprocal(norms: Tensor) -> Tensor:
+    """Factors that scale columns to unit norm, and leave constant columns at zero."""
+    return torch.where(norms > 0, 1 / norms, 0.0)

@@ -1,0 +1,128 @@
+"""Weighted least squares and ridge from a triangular summary of the rows, all in float64."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlvs.linalg.devices import to_host
+from torchlvs.linalg.moments import absorb
+from torchlvs.linalg.rank import direction_magnitudes, noise_levels, reciprocal
+from torchlvs.linalg.spectrum import graded_svd
+
+
+class Summary:
+    """The R of a QR of √w·[1, X, Y], which grows by batches and is all that a fit needs.
+
+    It has at most as many rows as were added, so with fewer rows than columns no d × d matrix
+    arises: that is the dual form.
+    """
+
+    def __init__(self, in_features: int, intercept: bool) -> None:
+        self.in_features, self.intercept = in_features, intercept
+        self.input_dtype = torch.float64
+        self.factor: Tensor | None = None
+        self.origin: Tensor | None = None
+        self.num_rows = 0
+
+    def add(self, table: Tensor, weights: Tensor) -> None:
+        """Take in float64 rows of features and targets side by side, all of positive weight."""
+        if self.origin is None:
+            # Measured from a real row, offsets cost no accuracy and constants become exact zeros.
+            self.origin = table[0] * self.intercept
+        shifted = table - self.origin.to(table.device)
+        block = torch.nn.functional.pad(shifted, (int(self.intercept), 0), value=1.0)
+        block *= weights.sqrt()[:, None]
+        so_far = block[:0] if self.factor is None else self.factor.to(block.device)
+        self.factor = absorb(so_far, block)
+        self.num_rows += len(table)
+
+
+@dataclass(frozen=True)
+class Axes:
+    """The SVD of the centred, weighted features in their own units, with the targets on it.
+
+    Attributes:
+        values: Singular values, shape ``(r,)``.
+        right: Right singular vectors, shape ``(d, r)``.
+        whitening: Maps centred, weighted rows to their left singular vectors, shape ``(d, r)``.
+        targets: The targets' coordinates on the left singular vectors, shape ``(r, outputs)``.
+    """
+
+    values: Tensor
+    right: Tensor
+    whitening: Tensor
+    targets: Tensor
+
+    def shrinkage(self, ridges: Tensor) -> Tensor:
+        """ridge/(σ² + ridge), shape ``(r, len(ridges))``."""
+        return ridges / (self.values.square()[:, None] + ridges)
+
+
+class Problem:
+    """A summary, centred and reduced to the directions that are not rounding error.
+
+    Args:
+        summary: At least one row.
+        precision: The dtype relative to which directions count as null.
+    """
+
+    def __init__(self, summary: Summary, precision: torch.dtype) -> None:
+        assert summary.factor is not None
+        assert summary.origin is not None
+        factor, width = to_host(summary.factor), summary.in_features
+        self.intercept, self.num_rows = summary.intercept, summary.num_rows
+        self.origin, self.total_weight = to_host(summary.origin), 0.0
+        self.centre = torch.zeros_like(self.origin)
+        if summary.intercept:
+            self.total_weight = float(factor[0, 0]) ** 2
+            self.centre = factor[0, 1:] / factor[0, 0]
+            factor = factor[1:, 1:]
+        features, targets = factor[:, :width], factor[:, width:]
+        self.mean = self.origin + self.centre
+        variances = targets.square().sum(0) / (self.total_weight or 1.0)
+        self.target_scale = (variances + self.mean[width:].square()).sqrt()
+
+        # Rank is decided on unit columns, so that a column's unit cannot hide it.
+        peak = features.abs().amax(0) if len(features) else features.new_zeros(width)
+        self._norms = peak * torch.linalg.vector_norm(features * reciprocal(peak), dim=0)
+        self._unit = reciprocal(self._norms)
+        left, values, transposed = torch.linalg.svd(features * self._unit, full_matrices=False)
+        offsets = self.mean[:width] * self.total_weight**0.5 * self._unit
+        magnitudes = direction_magnitudes(transposed.T, offsets)
+        kept = values > noise_levels(values[:1].sum(), magnitudes, precision)
+        self._values, self._vectors = values[kept], transposed[kept].T
+        self._targets = left[:, kept].T @ targets
+        self.rank = len(self._values)
+        self.residual = float((targets - left[:, kept] @ self._targets).square().sum())
+
+    def axes(self) -> Axes:
+        """Rotate to the axes along which a ridge acts. The rank must be positive."""
+        left, values, right = graded_svd((self._vectors * self._values).T * self._norms)
+        whitening = (self._vectors / self._values * self._unit[:, None]) @ left
+        return Axes(values, right, whitening, left.T @ self._targets)
+
+    def least_squares(self) -> Tensor:
+        """The coefficients of least norm among the best fits, shape ``(d, outputs)``."""
+        along = self._targets / self._values[:, None]
+        coefficients = self._vectors @ along * self._unit[:, None]
+        # Only columns that are part of a dependency have any freedom. Leaving the others out
+        # keeps rounding errors in a null vector from trading between very unlike units.
+        tied = (self._vectors.square().sum(1) < 1 - 1e-10) & (self._norms > 0)
+        spanned = self.rank - int((~tied & (self._norms > 0)).sum())
+        if tied.any() and spanned > 0:
+            directions = self._vectors[tied]
+            if spanned < self.rank:
+                directions = torch.linalg.svd(directions, full_matrices=False).U[:, :spanned]
+            norms = self._norms[tied, None]
+            order = norms[:, 0].argsort(descending=True)
+            basis, triangle = torch.linalg.qr((directions * norms)[order])
+            required = directions.T @ (coefficients[tied] * norms)
+            solved = torch.linalg.solve_triangular(triangle.T, required, upper=False)
+            coefficients[tied] = (basis @ solved)[order.argsort()]
+        return coefficients
+
+
+def ridge_coefficients(axes: Axes, ridge: float) -> Tensor:
+    """The coefficients at a positive ridge, shape ``(d, outputs)``."""
+    return axes.right @ (axes.targets / (axes.values + ridge / axes.values)[:, None])

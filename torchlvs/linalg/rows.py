@@ -1,0 +1,182 @@
+"""A pool's rows as the algorithms see them: passes in blocks, and look-ups by global index."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlvs._checks import check_finite
+from torchlvs.linalg.arrays import EVERY_COLUMN, Source
+from torchlvs.linalg.devices import HOST, device_for, full_precision, host_zeros, send_blocks
+from torchlvs.linalg.ranks import Ranks
+from torchlvs.linalg.sources import CHANGED_REMEDY
+
+MAX_SHORTER_SIDE = 16_384
+
+# A block and its product stay in a CPU's shared cache; an accelerator needs more work per launch.
+_CPU_BLOCK_CELLS = 2**20
+_ACCELERATOR_BLOCK_CELLS = 2**24
+_MIN_BLOCK_ROWS = 512
+_FINGERPRINT_ROWS = 8
+
+
+def block_rows(num_columns: int, device: torch.device) -> int:
+    """How many rows to work on at a time."""
+    cells = _CPU_BLOCK_CELLS if device.type == "cpu" else _ACCELERATOR_BLOCK_CELLS
+    # Products with a d × d matrix need some height to run at speed, but not at any cost in memory.
+    floor = min(_MIN_BLOCK_ROWS, 8 * cells // num_columns)
+    return max(cells // max(num_columns, 8), floor, 1)
+
+
+def check_size(num_rows: int, num_columns: int) -> None:
+    """Refuse a matrix without rows, or one whose factorisation would not fit in memory."""
+    if num_rows == 0:
+        raise ValueError("features has no rows. Pass at least one row.")
+    if min(num_rows, num_columns) > MAX_SHORTER_SIDE:
+        raise ValueError(
+            f"features is {num_rows:,} × {num_columns:,}, and its shorter side may be at most "
+            f"{MAX_SHORTER_SIDE:,}. Reduce the columns first, by PCA or a random projection."
+        )
+
+
+class Rows:
+    """This rank's shard of the rows, and its place among the other shards.
+
+    The first pass notes a checksum of each row. Every later read is held against it, so data that
+    changes under a pool raises instead of giving weights that belong to other rows.
+
+    Attributes:
+        num_rows: Rows on all ranks together.
+        local: The global indices of this rank's rows.
+    """
+
+    def __init__(
+        self, source: Source, device: torch.device, ranks: Ranks, progress: bool | None = False
+    ) -> None:
+        self.source, self.device, self.ranks = source, device, ranks
+        self._progress = False if progress is None and source.in_memory else progress
+        shards = ranks.gather((source.num_rows, source.num_columns, str(source.dtype)))
+        kinds = {(columns, dtype) for count, columns, dtype in shards if count}
+        if len(kinds) > 1:
+            raise ValueError(
+                f"The ranks' features differ in width or dtype: {sorted(kinds)}. Make them alike."
+            )
+        self.num_rows = sum(shard[0] for shard in shards)
+        self.num_columns, dtype_name = kinds.pop() if kinds else shards[0][1:]
+        check_size(self.num_rows, self.num_columns)
+        self.dtype: torch.dtype = getattr(torch, dtype_name.removeprefix("torch."))
+        start = sum(shard[0] for shard in shards[: ranks.own])
+        self.local = range(start, start + source.num_rows)
+        self.block_size = min(block_rows(self.num_columns, device), max(1, source.num_rows))
+        self._column_keys = torch.arange(1, 2 * self.num_columns, 2, dtype=torch.int32, device=HOST)
+        self._checksums: Tensor | None = None
+
+    def device_for(self, dtype: torch.dtype) -> torch.device:
+        """Where a pass that computes in ``dtype`` runs."""
+        return device_for(self.device, dtype)
+
+    def scan(self, title: str, dtype: torch.dtype, visit: Callable[[slice, Tensor], Any]) -> None:
+        """Call ``visit(span, block)`` for each block of this rank's rows, in the input's dtype.
+
+        The blocks are on ``device_for(dtype)``, and ``span`` counts from the shard's first row.
+        ``visit`` must not change them, and must make no collective call.
+        """
+        device = self.device_for(dtype)
+        with self.ranks.failing_together(), full_precision(device):
+            keys = self._column_keys.to(device)
+            checksums = keys.new_empty(len(self.local))
+            scratch = keys.new_empty(self.block_size, self.num_columns)
+            start = 0
+            for block in send_blocks(self._blocks(title), device):
+                span = slice(start, start + len(block))
+                _row_checksums(block, keys, scratch[: len(block)], checksums[span])
+                visit(span, block)
+                start = span.stop
+            if self._checksums is None:
+                self._checksums = checksums.to(HOST)
+            else:
+                self._check_unchanged(checksums.to(HOST), self._checksums, self.local)
+
+    def take(self, indices: np.ndarray, columns: slice = EVERY_COLUMN) -> Tensor:
+        """A float64 CPU copy of the rows with these global indices, on every rank."""
+        if self.ranks.count == 1:
+            return self._take_local(indices, columns)
+        taken = host_zeros(len(indices), len(range(self.num_columns)[columns]))
+        own = self.owned(indices)
+        with self.ranks.failing_together():
+            if own.any():
+                taken[torch.from_numpy(own)] = self._take_local(indices[own], columns)
+        return self.ranks.sum(taken)
+
+    def owned(self, indices: np.ndarray) -> np.ndarray:
+        """Which of these global indices lie in this rank's shard."""
+        return (indices >= self.local.start) & (indices < self.local.stop)
+
+    def check_finite(self) -> None:
+        """Spend a pass on finding the first NaN or infinity, and raise if there is one."""
+
+        def check(span: slice, block: Tensor) -> None:
+            check_finite(block, "features", self.local.start + span.start)
+
+        self.scan("Checking", self.dtype, check)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of the values and their order, the same for any device, dtype and sharding.
+
+        Stored selections hold it, so its definition must never change.
+        """
+        checksums = cast(Tensor, self._checksums).numpy()
+        share = 0
+        for start in range(0, len(checksums), 2**16):
+            chunk = checksums[start : start + 2**16].astype(np.int64)
+            first = self.local.start + start + 1
+            share += int((chunk * np.arange(first, first + len(chunk))).sum())
+        total = sum(self.ranks.gather(share)) % 2**64
+        digest = hashlib.sha256(f"{self.num_rows},{self.num_columns},{total}".encode())
+        # Checksums miss an even number of flipped signs, so the first rows enter as they are.
+        first_rows = self.take(np.arange(min(self.num_rows, _FINGERPRINT_ROWS)))
+        digest.update((first_rows.float() + 0.0).numpy().astype("<f4").tobytes())
+        return digest.hexdigest()[:32]
+
+    def _blocks(self, title: str) -> Iterator[Tensor]:
+        blocks = self.source.blocks(self.block_size)
+        if self._progress is False or self.ranks.own > 0:
+            yield from blocks
+            return
+        from tqdm.auto import tqdm  # comes with Lightning
+
+        hidden = None if self._progress is None else False  # None: only on a terminal
+        options = {"unit": " rows", "unit_scale": True, "leave": False, "disable": hidden}
+        with tqdm(desc=title, total=len(self.local), **options) as bar:
+            for block in blocks:
+                yield block
+                bar.update(len(block))
+
+    def _take_local(self, indices: np.ndarray, columns: slice) -> Tensor:
+        positions = indices - self.local.start
+        taken = self.source.take(positions, columns)
+        if self._checksums is not None and columns == EVERY_COLUMN:
+            expected = self._checksums[torch.from_numpy(positions)]
+            self._check_unchanged(_row_checksums(taken, self._column_keys), expected, indices)
+        return taken.to(torch.float64)
+
+    @staticmethod
+    def _check_unchanged(found: Tensor, expected: Tensor, indices: range | np.ndarray) -> None:
+        if not torch.equal(found, expected):
+            row = indices[int((found != expected).nonzero()[0])]
+            raise ValueError(
+                f"features changed after it was first read, in row {row}. {CHANGED_REMEDY}"
+            )
+
+
+def _row_checksums(
+    block: Tensor, keys: Tensor, scratch: Tensor | None = None, out: Tensor | None = None
+) -> Tensor:
+    """Weighted sums of the float32 bit patterns. Integers wrap exactly, on every device."""
+    keyed = torch.mul(block.float().view(torch.int32), keys, out=scratch)
+    return torch.sum(keyed, dim=1, dtype=torch.int32, out=out)

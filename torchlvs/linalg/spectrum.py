@@ -1,0 +1,66 @@
+"""The pool's singular values in the columns' own units, which is where a ridge acts."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# The smallest eigenvalue, over the largest, that a float64 Gram matrix gives accurately.
+_GRAM_RANGE = 1e-10
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Principal axes in whitened coordinates.
+
+    Attributes:
+        axes: Orthogonal, shape ``(rank, rank)``. U·axes are the left singular vectors.
+        log_squares: The logarithm of each axis's σ². It is infinite for the intercept, which no
+            ridge shrinks.
+    """
+
+    axes: Tensor
+    log_squares: np.ndarray
+
+    def shares(self, ridge: float) -> np.ndarray:
+        """σ²/(σ² + ridge) for each axis. Their sum is the effective dimension."""
+        if ridge == 0:
+            return np.ones_like(self.log_squares)
+        return np.exp(-np.logaddexp(0, math.log(ridge) - self.log_squares))
+
+    def ridge_for(self, dimension: float) -> float:
+        """The ridge at which the effective dimension falls to ``dimension``."""
+        penalised = self.log_squares[np.isfinite(self.log_squares)]
+        if dimension >= len(self.log_squares) or not len(penalised):
+            return 0.0
+        # The intercept alone has dimension one, which only an infinite ridge would reach.
+        dimension = max(dimension, len(self.log_squares) - len(penalised) + 1e-3)
+        low, high = np.clip([penalised.min() - 40, penalised.max() + 40], -700, 700)
+        for _ in range(56):
+            middle = (low + high) / 2
+            too_small = self.shares(math.exp(middle)).sum() > dimension
+            low, high = (middle, high) if too_small else (low, middle)
+        return math.exp(high)
+
+
+def graded_svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A thin SVD that keeps the small singular values when columns have very unlike units."""
+    # Householder steps respect each column's own size if they meet the largest columns first.
+    order = matrix.abs().amax(0).argsort(descending=True)
+    right, values, left_transposed = torch.linalg.svd(matrix[:, order].T, full_matrices=False)
+    return left_transposed.T, values, right[order.argsort()]
+
+
+def principal_axes(loadings: Tensor) -> tuple[Tensor, Tensor]:
+    """Left singular vectors of a matrix of full row rank, and the logarithms of σ²."""
+    if not len(loadings):
+        return loadings.new_zeros(0, 0), loadings.new_zeros(0)
+    size = loadings.abs().max()
+    loadings = loadings / size
+    squares, axes = torch.linalg.eigh(loadings @ loadings.T)
+    if squares[0] < _GRAM_RANGE * squares[-1]:
+        axes, values, _ = graded_svd(loadings)
+        squares = values.square().clamp(min=torch.finfo(values.dtype).tiny)
+    return axes, squares.log() + 2 * size.log()

@@ -1,0 +1,16 @@
+"""A simple random sample without replacement: the baseline that needs no features."""
+
+import numpy as np
+
+from torchlvs.methods._priority import highest_priorities
+from torchlvs.methods._request import Request, WeightedRows, beside_labeled
+
+
+def draw(request: Request) -> WeightedRows:
+    """Draw ``budget`` distinct rows, which share the unlabelled rows' weight equally."""
+    factors, known = request.factors, request.known
+    count = request.budget - len(known)
+    added, _ = highest_priorities(factors.uniform_scores(), request.seed, count, known)
+    rows = np.concatenate([request.earlier, added])
+    weight = (factors.num_rows - len(request.labeled)) / max(1, len(rows))
+    return beside_labeled(request, rows, np.full(len(rows), weight))

@@ -1,0 +1,131 @@
+"""Features, factorised once."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlvs._checks import check_integer, check_penalty
+from torchlvs.linalg.devices import device_for
+from torchlvs.linalg.factors import Factors
+from torchlvs.linalg.frame import storage_dtype
+from torchlvs.linalg.ranks import Ranks
+from torchlvs.linalg.rows import Rows
+from torchlvs.linalg.sketch import MIN_WIDTH
+from torchlvs.linalg.sources import as_source
+
+
+class Pool:
+    """The rows to choose from. Building it reads them twice; every draw then reuses that work.
+
+    The pool keeps a reference to ``features`` and neither changes nor copies them. Do not change
+    them while it is in use: reading a changed row raises an error.
+
+    Args:
+        features: An n × d tensor on any device, NumPy array, memory map or numeric data frame.
+            For more than fits in memory: a ``.npy`` path or a list of them, or row blocks that
+            can be read again (a list, an unshuffled ``DataLoader``, or a function that returns
+            an iterator).
+        intercept: Whether the model has a constant term, which no ridge penalises.
+        device: Where the passes run, block by block. By default, where the features are.
+        sketch: Estimate the scores through a random projection of this many columns, such as 64.
+            It shortens the second pass, and draws stay unbiased.
+        process_group: A ``torch.distributed`` group whose ranks each pass their own rows. The pool
+            is their shards in rank order, and every rank must then make the same calls.
+        num_rows: The length of a stream of blocks, if known. It saves the pass that counts them.
+        progress: Whether to show a bar for each pass. By default, only for features that are not
+            in memory, and only on a terminal.
+
+    Example:
+        >>> pool = Pool(torch.tensor([[0.0], [0.0], [0.0], [1.0]]))
+        >>> len(pool), pool.rank
+        (4, 2)
+        >>> pool.leverage()
+        tensor([0.3333, 0.3333, 0.3333, 1.0000])
+    """
+
+    def __init__(
+        self,
+        features: Any,
+        *,
+        intercept: bool = True,
+        device: torch.device | str | int | None = None,
+        sketch: int | None = None,
+        process_group: Any = None,
+        num_rows: int | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        ranks = Ranks(process_group)
+        with ranks.failing_together():
+            if sketch is not None:
+                sketch = check_integer(sketch, "sketch", MIN_WIDTH)
+            if num_rows is not None:
+                num_rows = check_integer(num_rows, "num_rows", 0)
+            source = as_source(features, num_rows)
+            if num_rows not in (None, source.num_rows):
+                raise ValueError(
+                    f"num_rows={num_rows}, but features has {source.num_rows}. Leave num_rows out."
+                )
+            device = source.device if device is None else _usable(device)
+        ranks.check_agreement(intercept=bool(intercept), sketch=sketch)
+        self._factors = Factors(Rows(source, device, ranks, progress), bool(intercept), sketch)
+
+    def __len__(self) -> int:
+        return self._factors.num_rows
+
+    def __repr__(self) -> str:
+        return f"Pool({len(self)} × {self.num_features}, rank={self.rank}, device='{self.device}')"
+
+    @property
+    def rank(self) -> int:
+        """The number of independent directions, the intercept among them."""
+        return self._factors.rank
+
+    @property
+    def num_features(self) -> int:
+        """The number of columns."""
+        return self._factors.rows.num_columns
+
+    @property
+    def intercept(self) -> bool:
+        """Whether the model has a constant term."""
+        return self._factors.intercept
+
+    @property
+    def device(self) -> torch.device:
+        """Where the passes run."""
+        return self._factors.rows.device
+
+    @property
+    def fingerprint(self) -> str:
+        """A checksum of the features, rounded to float32, and of their order."""
+        return self._factors.rows.fingerprint
+
+    def leverage(self, ridge: float = 0.0) -> Tensor:
+        """Each row's leverage xᵢᵀ(XᵀX + ridge·I)⁻¹xᵢ, which sums to the rank when ridge is 0.
+
+        A new ridge costs one more pass. A sketched pool gives estimates, and a pool that is
+        shared by a process group gives the values of this rank's rows.
+
+        Returns:
+            Shape ``(n,)``, on the pool's device: float32 for features of float32 or narrower
+            floats, and otherwise float64.
+        """
+        scores = self._factors.scores(check_penalty(ridge))
+        dtype = storage_dtype(self._factors.rows.dtype)
+        leverage = torch.from_numpy(scores.local).clamp(max=1).to(dtype)
+        return leverage.to(device_for(self.device, dtype))
+
+
+def factors_of(features_or_pool: Any) -> Factors:
+    """The factorisation of a pool, or of features under the default options."""
+    pool = features_or_pool if isinstance(features_or_pool, Pool) else Pool(features_or_pool)
+    return pool._factors
+
+
+def _usable(device: torch.device | str | int) -> torch.device:
+    try:
+        return torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).splitlines()[0].split(". ")[0]
+        raise ValueError(f'device={device!r} cannot be used ({reason}). Try "cpu".') from error

@@ -1,0 +1,135 @@
+"""The result of choosing rows, and its file format."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlvs._checks import as_row_indices, as_weights, check_integer, check_penalty
+from torchlvs._storage import StrPath, check_version, read_document, write_document
+from torchlvs.linalg.factors import Factors
+
+_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Selection:
+    """Chosen rows and their weights, as :func:`select` returns them. Tensors are on the CPU.
+
+    Attributes:
+        indices: Distinct int64 positions in the pool. Rows from ``extend`` come first, in their
+            earlier order, and rows from ``labeled`` next.
+        weights: Positive float64: about how many pool rows each row stands for. Do not
+            renormalise them, because the ridge is on their scale.
+        ridge: The ridge that the rows were drawn for.
+        method: The method that drew them.
+        seed: The seed, also when it came from torch's global generator.
+        budget: The budget asked for. Some methods return fewer rows.
+        labeled: Those of ``indices`` that were labelled beforehand, not drawn.
+        pool_size: The number of rows in the pool.
+        intercept: Whether the pool had a constant term.
+        fingerprint: The pool's fingerprint.
+    """
+
+    indices: Tensor
+    weights: Tensor
+    ridge: float
+    _: KW_ONLY
+    method: str
+    seed: int
+    budget: int
+    labeled: Tensor
+    pool_size: int
+    intercept: bool
+    fingerprint: str
+    # What the method needs in order to extend the selection, as JSON values.
+    _state: Mapping[str, Any] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Selection) and self.to_dict() == other.to_dict()
+
+    def __repr__(self) -> str:
+        return (
+            f"Selection({len(self)} of {self.pool_size} rows, method={self.method!r}, "
+            f"ridge={self.ridge:.4g}, seed={self.seed})"
+        )
+
+    def save(self, path: StrPath) -> None:
+        """Write a JSON file, replacing any old one atomically."""
+        write_document(path, "selection", _VERSION, self.to_dict())
+
+    @classmethod
+    def load(cls, path: StrPath) -> "Selection":
+        """Read a file that :meth:`save` wrote, in this release or an earlier one."""
+        return cls._parse(read_document(path, "selection", _VERSION), str(path))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The stored form as JSON values, for keeping a selection inside a file of your own."""
+        return {
+            "version": _VERSION,
+            "method": self.method,
+            "seed": self.seed,
+            "budget": self.budget,
+            "ridge": self.ridge,
+            "pool_size": self.pool_size,
+            "intercept": self.intercept,
+            "fingerprint": self.fingerprint,
+            "indices": self.indices.tolist(),
+            "weights": self.weights.tolist(),
+            "labeled": self.labeled.tolist(),
+            "state": dict(self._state),
+        }
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Selection":
+        """Undo :meth:`to_dict`."""
+        check_version(stored.get("version"), _VERSION, "The selection")
+        return cls._parse(stored, "The selection")
+
+    @classmethod
+    def _parse(cls, stored: Mapping[str, Any], subject: str) -> "Selection":
+        try:
+            pool_size = check_integer(stored["pool_size"], "pool_size")
+            indices = torch.from_numpy(as_row_indices(stored["indices"], "indices", pool_size))
+            labeled = torch.from_numpy(as_row_indices(stored["labeled"], "labeled", pool_size))
+            weights = as_weights(stored["weights"], "weights", len(indices))
+            if not (weights > 0).all() or not torch.isin(labeled, indices).all():
+                raise ValueError("its rows and weights do not agree")
+            return cls(
+                indices,
+                weights,
+                check_penalty(stored["ridge"]),
+                method=str(stored["method"]),
+                seed=check_integer(stored["seed"], "seed", None),
+                budget=check_integer(stored["budget"], "budget", len(indices)),
+                labeled=labeled,
+                pool_size=pool_size,
+                intercept=bool(stored["intercept"]),
+                fingerprint=str(stored["fingerprint"]),
+                _state=dict(stored["state"]),
+            )
+        except (KeyError, TypeError, ValueError) as error:
+            cause = (
+                f"it lacks {error}" if isinstance(error, KeyError) else str(error).split(". ")[0]
+            )
+            raise ValueError(
+                f"{subject} is damaged: {cause}. Restore it from a copy, or select again."
+            ) from error
+
+
+def check_same_pool(factors: Factors, selection: Selection, name: str, remedy: str) -> None:
+    """Refuse a selection that was drawn from other features."""
+    if selection.pool_size != factors.num_rows:
+        cause = f"it had {selection.pool_size} rows, and this one has {factors.num_rows}"
+    elif selection.intercept != factors.intercept:
+        cause = f"it had intercept={selection.intercept}"
+    elif selection.fingerprint != factors.rows.fingerprint:
+        cause = "the values or the order of the rows differ"
+    else:
+        return
+    raise ValueError(f"{name} was drawn from a different pool: {cause}. {remedy}")
