@@ -8,6 +8,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torchlvs.diagnostics.assessment import Assessment as Assessment
+    from torchlvs.diagnostics.assessment import assess as assess
+    from torchlvs.diagnostics.planning import Plan as Plan
+    from torchlvs.diagnostics.planning import plan as plan
     from torchlvs.head import RidgeHead as RidgeHead
     from torchlvs.methods._select import select as select
     from torchlvs.pool import Pool as Pool
@@ -16,12 +20,16 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOME_OF = {
+    "Assessment": "diagnostics.assessment",
+    "Plan": "diagnostics.planning",
     "Pool": "pool",
     "RidgeHead": "head",
     "Selection": "selection",
+    "assess": "diagnostics.assessment",
+    "plan": "diagnostics.planning",
     "select": "methods._select",
 }
-_SUBPACKAGES = ("dpp",)
+_SUBPACKAGES = ("dpp", "plots")
 
 __all__ = list(_HOME_OF)
 
