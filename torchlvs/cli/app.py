@@ -1,0 +1,201 @@
+"""The commands' arguments, and the one place where errors become a line and an exit status."""
+
+import errno
+import os
+import signal
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from torchlvs import __version__
+from torchlvs.cli.console import Console, show_error
+from torchlvs.cli.options import Overrides, Reading, SheetOptions
+from torchlvs.cli.parameters import (
+    FILE,
+    column_options,
+    common_options,
+    parse_ridge,
+    sheet_options,
+)
+from torchlvs.methods._table import METHODS
+
+_Options = TypeVar("_Options", Overrides, Reading, SheetOptions)
+
+
+class _InOrder(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(
+    cls=_InOrder,
+    invoke_without_command=True,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, message="torchlvs %(version)s")
+@click.pass_context
+def torchlvs(context: click.Context) -> None:
+    """Choose which rows of a file to label, and predict the rest from their labels.
+
+    A POOL is a table (CSV, TSV, xlsx, Parquet) or a matrix (.npy, .npz, safetensors, .pt).
+    """
+    if context.invoked_subcommand is None:
+        raise click.UsageError(f"Give a command: {', '.join(torchlvs.commands)}.", context)
+
+
+@torchlvs.command()
+@click.argument("pool", type=FILE)
+@click.option(
+    "--excess-loss",
+    type=click.FloatRange(0, min_open=True),
+    default=0.1,
+    metavar="X",
+    help="The target: 0.1, the default, is 10% more squared error than with all labels.",
+)
+@click.option("--plot", type=FILE, help="Save a plot, as .png, .svg or .pdf.")
+@column_options
+@common_options
+def plan(excess_loss: float, plot: Path | None, **shared: Any) -> None:
+    """Show what each budget of labels will buy."""
+    from torchlvs.cli.commands.plan import run
+
+    _perform(run, shared, excess_loss, plot)
+
+
+@torchlvs.command()
+@click.argument("pool", type=FILE)
+@click.option(
+    "--budget",
+    type=click.IntRange(1),
+    required=True,
+    metavar="K",
+    help="How many rows to label, those of --extend included.",
+)
+@click.option("-o", "--output", type=FILE, required=True, help="The sheet: .csv, .tsv or .xlsx.")
+@click.option(
+    "--method", type=click.Choice(list(METHODS)), default="leveraged", help="By default, leveraged."
+)
+@click.option("--seed", type=int, metavar="S", help="The same seed gives the same rows.")
+@click.option("--extend", type=FILE, metavar="SHEET", help="Keep this sheet's rows and labels.")
+@column_options
+@sheet_options
+@common_options
+def select(
+    budget: int, output: Path, method: str, seed: int | None, extend: Path | None, **shared: Any
+) -> None:
+    """Write a sheet of the rows to label."""
+    from torchlvs.cli.commands.select import run
+
+    _perform(run, shared, budget, method, seed, extend, output, _pick(SheetOptions, shared))
+
+
+@torchlvs.command()
+@click.argument("pool", type=FILE)
+@click.argument("sheet", type=FILE)
+@click.option("-o", "--output", type=FILE, required=True, help="The head, a JSON file.")
+@click.option(
+    "--ridge",
+    callback=parse_ridge,
+    metavar="R",
+    help="A number, auto or selection. By default 0, or auto where labels are few.",
+)
+@column_options
+@sheet_options
+@common_options
+def fit(sheet: Path, output: Path, ridge: float | str | None, **shared: Any) -> None:
+    """Fit a linear head to a labelled sheet."""
+    from torchlvs.cli.commands.fit import run
+
+    _perform(run, shared, sheet, output, ridge, _pick(SheetOptions, shared))
+
+
+@torchlvs.command()
+@click.argument("head", type=FILE)
+@click.argument("pool", type=FILE)
+@click.option(
+    "-o", "--output", type=FILE, required=True, help="The predictions: .csv, .tsv or .xlsx."
+)
+@common_options
+def predict(head: Path, output: Path, **shared: Any) -> None:
+    """Predict a label for every row of a file."""
+    from torchlvs.cli.commands.predict import run
+
+    _perform(run, shared, head, output)
+
+
+def run(arguments: list[str]) -> int:
+    """Run a command. Return 0, or print one line and return 1, 2 for misuse, or 130 if stopped."""
+    try:
+        with _stopping_cleanly():
+            torchlvs.main(arguments, prog_name="torchlvs", standalone_mode=False)
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "torchlvs"
+        show_error(f"{error.format_message()} See '{command} --help'.")
+        return 2
+    except (click.Abort, KeyboardInterrupt):
+        show_error("Interrupted. No file was left half written.")
+        return 130
+    except BaseException as error:  # a panic in polars is no Exception
+        if isinstance(error, SystemExit) or os.environ.get("TORCHLVS_TRACEBACK"):
+            raise
+        show_error(_explain(error))
+        return 1
+    return 0
+
+
+def _pick(kind: type[_Options], values: dict[str, Any]) -> _Options:
+    return kind(
+        **{field.name: values[field.name] for field in fields(kind) if field.name in values}
+    )
+
+
+def _perform(command: Callable[..., dict[str, Any]], shared: dict[str, Any], *own: Any) -> None:
+    from torchlvs.cli.context import Context
+
+    if shared["no_header"]:
+        shared["header_line"] = 0
+    console = Console(shared["as_json"])
+    reading, overrides = _pick(Reading, shared), _pick(Overrides, shared)
+    context = Context(shared["pool"], reading, overrides, shared["device"], console)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles that are never read
+        result = command(context, *own)
+    advice = [str(warning.message) for warning in caught if warning.category is UserWarning]
+    console.finish(result, context.notices + advice)
+
+
+def _explain(error: BaseException) -> str:
+    if isinstance(error, MemoryError):
+        return "Out of memory. Use fewer rows or columns, or a .npy file, which is read in blocks."
+    if isinstance(error, OSError) and error.strerror:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            return (
+                f"Cannot write: {error.strerror}. Any earlier file is unchanged. Free some space."
+            )
+        path = Path(error.filename2 or error.filename or "")
+        place = path.parent if path.name.startswith(".partial-") else path
+        advice = "Close it in other programs, or check" if error.errno == errno.EACCES else "Check"
+        return f"{place}: {error.strerror}. {advice} the path."
+    if isinstance(error, ValueError | OSError | ImportError):
+        return str(error)
+    return f"{type(error).__name__}: {error} (set TORCHLVS_TRACEBACK=1 to see where)"
+
+
+@contextmanager
+def _stopping_cleanly() -> Iterator[None]:
+    """Treat a request to terminate like Ctrl-C, so that no scratch file stays behind."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

@@ -1,0 +1,225 @@
+"""The recipe that turns a table's columns into features, and its repetition on another file."""
+
+import zlib
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from torchlvs.cli.columns.reader import ColumnReader
+from torchlvs.cli.tables.limits import check_memory
+from torchlvs.cli.tables.parquet import is_vector
+from torchlvs.cli.tables.table import Table, counted, listed, match_columns, quoted
+
+Kind = Literal["number", "date", "category", "vector", "unused", "excluded"]
+EMPTY_LEVEL = ""
+
+
+@dataclass
+class Column:
+    """How one column becomes features.
+
+    A number or a date gives ``(value - mean) / scale`` unless ``scale`` is 0, then a 0/1 flag for
+    empty cells if ``flagged``. A category gives a 0/1 feature for each level but the first.
+    A vector gives its ``length`` numbers as they are.
+
+    Attributes:
+        note: What was done with the column, in words.
+        notation: The decimal mark or the order of a date's fields in the pool.
+        shares: Each level's share of the pool's rows, which stands in for an unknown level.
+    """
+
+    name: str
+    kind: Kind
+    note: str
+    mean: float = 0.0
+    scale: float = 0.0
+    flagged: bool = False
+    notation: str = ""
+    unit: str = ""
+    levels: list[str] = field(default_factory=list)
+    shares: list[float] = field(default_factory=list)
+    length: int = 0
+
+    def features(self) -> list[tuple[str, float]]:
+        """Name each feature, with the change in the column's own units that one unit of it is."""
+        if self.kind == "category":
+            return [(f"{self.name} = {level or '(empty)'}", 1.0) for level in self.levels[1:]]
+        if self.kind == "vector":
+            return [(f"{self.name}[{at}]", 1.0) for at in range(self.length)]
+        value = [(self.name, self.scale)] if self.scale else []
+        return value + ([(f"{self.name} is empty", 1.0)] if self.flagged else [])
+
+
+@dataclass
+class Coding:
+    """How every column of a pool becomes features.
+
+    Attributes:
+        named: Whether the pool's file names its columns.
+        matrix: Whether the pool is one matrix, used as it is.
+    """
+
+    columns: list[Column]
+    named: bool = True
+    matrix: bool = False
+    keep_case: bool = False
+
+    @property
+    def used(self) -> list[Column]:
+        """The columns that give features."""
+        return [column for column in self.columns if column.kind not in ("unused", "excluded")]
+
+    def features(self) -> list[tuple[str, float]]:
+        """Name each feature, with its scale."""
+        return [feature for column in self.used for feature in column.features()]
+
+    def spans(self) -> dict[str, slice]:
+        """Return each used column's positions among the features."""
+        spans, start = {}, 0
+        for column in self.used:
+            spans[column.name] = slice(start, start := start + len(column.features()))
+        return spans
+
+
+def locate(coding: Coding, table: Table) -> dict[str, str]:
+    """Find each column that the coding uses: by name, or by position where names are missing."""
+    present = table.cells.columns
+    used = [column.name for column in coding.used]
+    found = match_columns(used, present)
+    if coding.named and table.named:
+        absent = [name for name in used if name not in found]
+        if absent:
+            raise ValueError(
+                f"{table.path} lacks columns that the pool had: {listed(absent)}. "
+                f"Its columns are {listed(present)}. Add or rename them."
+            )
+        return found
+    if table.named and len(found) == len(used):
+        return found
+    everything = [column.name for column in coding.columns]
+    offered = [column.name for column in coding.columns if column.kind != "excluded"]
+    for names in (everything, offered, used):
+        if len(names) == len(present):
+            if coding.named or table.named or names is not everything:
+                table.notices.append(
+                    f"{table.path}: columns were taken in order as {listed(names)}."
+                )
+            return {name: at for name, at in zip(names, present, strict=True) if name in used}
+    raise ValueError(
+        f"{table.path} has {counted(len(present), 'column')} and the pool had {len(everything)}. "
+        "Without headers they are matched by position, so give the same columns in the same order."
+    )
+
+
+def encode(coding: Coding, reader: ColumnReader, places: dict[str, str]) -> np.ndarray:
+    """Return the table's features in float64. ``places`` is what :func:`locate` gave."""
+    table, spans = reader.table, coding.spans()
+    width = len(coding.features())
+    check_memory(
+        8 * len(table) * width,
+        f"{table.path}, coded as {counted(width, 'feature')},",
+        "Leave out columns with many categories, with --exclude.",
+    )
+    features = np.empty((len(table), width), order="F")
+    for column in coding.used:
+        name, block = places[column.name], features[:, spans[column.name]]
+        if column.kind == "vector":
+            block[:] = vectors(table, name, column.length)
+        elif is_vector(table.cells[name]):
+            raise ValueError(f"{table.path}: column {name!r} holds lists, unlike the pool's.")
+        elif column.kind == "category":
+            _encode_category(column, reader, name, coding.keep_case, block)
+        else:
+            _encode_values(column, reader, name, block)
+    return features
+
+
+def checksums(coding: Coding, features: np.ndarray) -> dict[str, int]:
+    """Sum up each column's features, in float32 so that saving the file again changes nothing."""
+    return {
+        name: zlib.crc32(np.ascontiguousarray(features[:, span].T + 0.0, dtype="<f4").data)
+        for name, span in coding.spans().items()
+    }
+
+
+def values_of(column: Column, reader: ColumnReader, name: str) -> np.ndarray:
+    """Read a column of numbers or dates, with NaN for empty cells, or say which cell is neither."""
+    remedy = "Correct it, or count it as empty with --missing WORD."
+    if column.kind == "number":
+        return reader.require(name, reader.numbers(name, column.notation), "a number", remedy)
+    dates = reader.dates(name, column.notation)
+    if len(dates.unread):
+        dates = reader.serial_dates(name) or dates
+    return reader.require(name, dates, "a date", remedy)
+
+
+def level_keys(texts: pl.Series, keep_case: bool) -> pl.Series:
+    """Reduce the spellings of categories to what tells them apart."""
+    keys = texts.fill_null(EMPTY_LEVEL).str.normalize("NFC").str.replace_all(r"\s+", " ")
+    keys = keys.str.replace(r"^(-?[0-9]+)[.,]0+$", "${1}")
+    return keys if keep_case else keys.str.to_lowercase()
+
+
+def vectors(table: Table, name: str, length: int) -> np.ndarray:
+    """Return a column of lists as a matrix, or say which cell is not ``length`` finite numbers."""
+    column = table.cells[name]
+    if not is_vector(column):
+        raise ValueError(f"{table.path}: column {name!r} should hold lists of {length} numbers.")
+    lengths = column.arr.len() if column.dtype == pl.Array else column.list.len()
+    faulty = lengths.ne_missing(length).arg_true().to_numpy()
+    if not len(faulty):
+        matrix = column.explode().to_numpy().reshape(len(column), length)
+        faulty = np.flatnonzero(~np.isfinite(matrix).all(axis=1))
+        if not len(faulty):
+            return matrix
+    raise ValueError(
+        f"{table.place(faulty[0])}: column {name!r} does not hold {length} finite numbers, as "
+        "its other rows do. Complete or remove that row."
+    )
+
+
+def _encode_values(column: Column, reader: ColumnReader, name: str, block: np.ndarray) -> None:
+    values = values_of(column, reader, name)
+    unit = reader.numbers(name).unit if column.kind == "number" else ""
+    if unit and column.unit and unit != column.unit:
+        raise ValueError(
+            f"{reader.table.path}: column {name!r} is in {unit}, and the pool's was in "
+            f"{column.unit}. Convert it."
+        )
+    empty = np.isnan(values)
+    if column.scale:
+        np.subtract(values, column.mean, out=block[:, 0])
+        block[:, 0] /= column.scale
+        block[empty, 0] = 0.0
+    if column.flagged:
+        block[:, -1] = empty
+    elif empty.any():
+        reader.table.notices.append(
+            f"{reader.table.path}: column {name!r} has {counted(int(empty.sum()), 'empty cell')}, "
+            "filled with the pool's mean."
+        )
+
+
+def _encode_category(
+    column: Column, reader: ColumnReader, name: str, keep_case: bool, block: np.ndarray
+) -> None:
+    texts = reader.texts(name).fill_null(EMPTY_LEVEL)
+    spellings = texts.unique()
+    known = level_keys(pl.Series(column.levels, dtype=pl.String), keep_case)
+    positions = level_keys(spellings, keep_case).replace_strict(
+        known, range(len(known)), default=-1
+    )
+    levels = texts.replace_strict(spellings, positions).to_numpy()
+    block[:] = 0.0
+    rows = np.flatnonzero(levels > 0)
+    block[rows, levels[rows] - 1] = 1.0
+    unknown = np.flatnonzero(levels < 0)
+    if len(unknown):
+        block[unknown] = column.shares[1:]
+        reader.table.notices.append(
+            f"{reader.table.path}: column {name!r} has a new category in "
+            f"{counted(len(unknown), 'row')}, such as {quoted(texts[int(unknown[0])])}. "
+            "These get the pool's average over the known categories."
+        )

@@ -1,0 +1,231 @@
+"""Decide what each column of a pool is."""
+
+import re
+
+import numpy as np
+import polars as pl
+
+from torchlvs.cli.columns.coding import Coding, Column, Kind, level_keys, values_of
+from torchlvs.cli.columns.numbers import spell
+from torchlvs.cli.columns.reader import ColumnReader, Values
+from torchlvs.cli.options import Overrides
+from torchlvs.cli.tables.limits import MAX_COLUMNS
+from torchlvs.cli.tables.parquet import is_vector
+from torchlvs.cli.tables.table import counted, find_column, listed, quoted
+
+MAX_CATEGORIES = 100
+_FEW = 12
+_NOTATIONS = {",": "decimal comma", "dmy": "day first", "mdy": "month first", "ymd": "year first"}
+_IDENTIFIER = re.compile(
+    r"(?i:(?:^|[\W_])(?:id|uuid|guid)(?:$|[\W_])|^(?:index|idx|row|key|no\.?|#)$|^unnamed|^__index)"
+    r"|[a-z]I[dD]$"
+)
+
+
+def infer_coding(reader: ColumnReader, overrides: Overrides) -> Coding:
+    """Choose how to code each column, and learn its mean, spread or categories."""
+    table = reader.table
+    chosen = chosen_kinds(table.cells.columns, overrides)
+    columns = [
+        _code(reader, name, chosen.get(name), overrides.keep_case) for name in table.cells.columns
+    ]
+    coding = Coding(columns, table.named, keep_case=overrides.keep_case)
+    width = len(coding.features())
+    if not width:
+        reasons = "; ".join(f"{column.name}: {column.note}" for column in columns[:3])
+        raise ValueError(
+            f"{table.path} has no column that can serve as a feature ({reasons}). Check "
+            "--separator, or choose columns with --numeric or --categorical."
+        )
+    if width > MAX_COLUMNS:
+        raise ValueError(
+            f"{table.path} codes into {width:,} features, past the limit of {MAX_COLUMNS:,}. "
+            "Leave out columns with --exclude."
+        )
+    return coding
+
+
+def chosen_kinds(names: list[str], overrides: Overrides) -> dict[str, Kind]:
+    """Find the columns that the user has named, by name or by position."""
+    options: list[tuple[str, Kind, tuple[str, ...]]] = [
+        ("--numeric", "number", overrides.numeric),
+        ("--categorical", "category", overrides.categorical),
+        ("--date", "date", overrides.date),
+        ("--exclude", "excluded", overrides.exclude),
+    ]
+    chosen = {}
+    for flag, kind, wanted in options:
+        for words in wanted:
+            for word in [words] if find_column(words, names) else words.split(","):
+                name = find_column(word, names)
+                if (
+                    name is None
+                    and re.fullmatch(r"-?\d+", word)
+                    and -len(names) <= int(word) < len(names)
+                ):
+                    name = names[int(word)]
+                if name is None:
+                    raise ValueError(
+                        f"{flag}: the pool has no column {word!r}. Give one of {listed(names)}, "
+                        "or a position counted from 0."
+                    )
+                chosen[name] = kind
+    return chosen
+
+
+def _code(reader: ColumnReader, name: str, chosen: Kind | None, keep_case: bool) -> Column:
+    cells = reader.table.cells[name]
+    if chosen == "excluded":
+        return Column(name, "excluded", "left out, as asked")
+    if cells.null_count() == len(cells):
+        return Column(name, "unused", "left out: no numbers or text")
+    if is_vector(cells):
+        length = len(cells.drop_nulls()[0])
+        return Column(
+            name, "vector", f"{counted(length, 'number')} a row, used as they are", length=length
+        )
+    kind = chosen or guess_kind(reader, name)
+    if kind == "category":
+        return _code_category(reader, name, keep_case, asked=chosen is not None)
+    if kind is None:
+        _refuse_mixture(reader, name)
+        return _code_category(reader, name, keep_case, asked=False)
+    column = Column(name, kind, "")
+    values = values_of(column, reader, name)
+    if kind == "number" and not chosen and _is_whole(values):
+        if _IDENTIFIER.search(name) or _is_padded(cells):
+            return _code_category(reader, name, keep_case, asked=False)
+        if _counts_rows(values) and reader.table.cells.width > 1:
+            return Column(name, "unused", "left out: it numbers the rows (--numeric keeps it)")
+    return _standardise(
+        column, values, reader.numbers(name) if kind == "number" else reader.dates(name)
+    )
+
+
+def guess_kind(reader: ColumnReader, name: str) -> Kind | None:
+    """Tell a column of numbers, dates or text. ``None`` means that it mixes them."""
+    if reader.table.cells[name].dtype.is_temporal():
+        return "date"
+    if not (reader.is_plain(name) or reader.may_hold_values(name)):
+        return "category"
+    numbers = reader.numbers(name)
+    if not len(numbers.unread):
+        start = numbers.numbers[:100]
+        start = start[~np.isnan(start)]
+        compact = len(start) and ((start > 19_000_000) & (start < 21_000_000)).all()
+        return "date" if compact and not len(reader.dates(name).unread) else "number"
+    return None if len(reader.dates(name).unread) else "date"
+
+
+def _refuse_mixture(reader: ColumnReader, name: str) -> None:
+    """Raise an error if a column is numbers or dates with stray words, rather than text."""
+    numbers, dates = reader.numbers(name), reader.dates(name)
+    is_number = len(numbers.unread) <= len(dates.unread)
+    values = numbers if is_number else dates
+    texts = reader.texts(name)
+    words = texts.gather(values.unread)
+    word_share = len(words) / texts.count()
+    # Sizes such as 1, 2, 3, 4+ are categories, and so are codes of which some have no letter.
+    few_levels = (
+        texts.n_unique() <= min(_FEW, len(texts) / 2) and len(words) > 1 and word_share > 0.02
+    )
+    codes = word_share > 0.9 or (word_share > 0.1 and words.n_unique() > 5)
+    respelled = any(not values.null_count() for values in spell(words).values.values())
+    if words.n_unique() <= 2 and texts.n_unique() > _FEW:
+        codes = False
+    if respelled or not (few_levels or codes):
+        reader.require(
+            name,
+            values,
+            "a number" if is_number else "a date",
+            "Correct it, count it as empty with --missing WORD, or use --categorical or --exclude.",
+        )
+
+
+def _is_whole(values: np.ndarray) -> bool:
+    return all(((part == np.rint(part)) | np.isnan(part)).all() for part in (values[:100], values))
+
+
+def _is_padded(cells: pl.Series) -> bool:
+    """Postcodes and serial numbers keep their leading zeros."""
+    return cells.dtype == pl.String and bool(cells.head(1000).str.contains("^0[0-9]{3,}$").any())
+
+
+def _counts_rows(values: np.ndarray) -> bool:
+    count = len(values)
+    return count >= 20 and np.ptp(values) == count - 1 and len(np.unique(values)) == count
+
+
+def _standardise(column: Column, values: np.ndarray, read: Values) -> Column:
+    empty = np.isnan(values)
+    gaps = int(np.count_nonzero(empty))
+    present = values[~empty] if gaps else values
+    if not len(present):
+        return Column(column.name, "unused", "left out: every cell is empty")
+    low, high = float(present.min()), float(present.max())
+    if low == high and not gaps:
+        return Column(column.name, "unused", "left out: the same in every row")
+    column.mean, column.flagged, column.notation, column.unit = (
+        low,
+        gaps > 0,
+        read.notation,
+        read.unit,
+    )
+    if low != high:
+        # In units of the range, so that neither 1e200 nor 1e-200 is lost by squaring.
+        span = high / 2 - low / 2
+        centred = present / span
+        centre = float(centred.mean())
+        centred -= centre
+        column.mean, column.scale = (
+            centre * span,
+            float(np.sqrt(centred @ centred / len(centred))) * span,
+        )
+    what = "number" if column.kind == "number" else "date, as days"
+    details = [
+        f"{what}{f' in {read.unit}' if read.unit else ''}",
+        *([_NOTATIONS[read.notation]] if read.notation in _NOTATIONS else []),
+        "standardised" if column.scale else "always the same",
+    ]
+    column.note = ", ".join(details) + (
+        f"; {counted(gaps, 'empty cell')} filled and flagged" if gaps else ""
+    )
+    return column
+
+
+def _code_category(reader: ColumnReader, name: str, keep_case: bool, asked: bool) -> Column:
+    texts = reader.texts(name).fill_null("").alias("text")
+    filled = int((texts != "").sum())
+    too_many = Column(
+        name, "unused", "left out: identifiers or free text (--categorical or --numeric keeps it)"
+    )
+    if not asked and texts.head(10_000).n_unique() > 10 * MAX_CATEGORIES:
+        return too_many
+    spellings = texts.value_counts().sort("count", "text", descending=[True, False])
+    levels = (
+        spellings.with_columns(key=level_keys(spellings["text"], keep_case))
+        .group_by("key")
+        .agg(pl.col("text").first(), pl.col("count").sum(), cases=pl.len())
+    )
+    distinct = levels.height - (filled < len(texts))
+    if levels.height == 1:
+        return Column(
+            name,
+            "unused",
+            f"left out: {'the same in every row' if filled else 'every cell is empty'}",
+        )
+    unrepeated = distinct == filled > 1 or distinct > max(filled / 2, _FEW)
+    if not asked and (distinct > MAX_CATEGORIES or unrepeated):
+        return too_many
+    # The commonest level is the reference, so that the others' coefficients are best determined.
+    reference = levels.sort("count", "key", descending=[True, False]).head(1)
+    levels = pl.concat([reference, levels.filter(pl.col("key") != reference["key"][0]).sort("key")])
+    note = (
+        f"{distinct:,} categories, one-hot coded against {quoted(levels['text'][0] or '(empty)')}"
+    )
+    if filled < len(texts):
+        note += f"; {counted(len(texts) - filled, 'empty cell')} flagged"
+    if (levels["cases"] > 1).any() and not keep_case:
+        note += "; spellings that differ in case or spacing merged (see --keep-case)"
+    shares = (levels["count"] / len(texts)).to_list()
+    return Column(name, "category", note, levels=levels["text"].to_list(), shares=shares)

@@ -1,0 +1,78 @@
+"""Numbers as people write them."""
+
+from dataclasses import dataclass
+
+import polars as pl
+
+PLAIN_NUMBER = r"^[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?$"
+MARK_NAMES = {".": "point", ",": "comma"}
+
+_LOOKALIKES = dict(
+    zip(
+        "０１２３４５６７８９．，＋－−–’\u00a0\u202f\u2009",
+        "0123456789.,+---'   ",
+        strict=True,
+    )
+)
+_CURRENCY = r"(?:US|R|A|C)?\$|[€£¥₹]|(?:USD|EUR|GBP|CHF) "
+# Without a space, only well-known units count: "12B" is more likely a code than a quantity.
+_SUFFIX = r"[$€£¥₹%‰℃]|°[CF]?|[kmµ]?(?:g|m[2²3³]?|s|l)|cm| [^\s0-9.,+-]\S{0,7}"
+_WITH_UNIT = rf"^([+-]?)({_CURRENCY})? ?([+-]?[0-9.,](?:[0-9.,' eE+-]*[0-9])?)({_SUFFIX})?$"
+
+
+def _pattern(decimal: str) -> str:
+    mark, group = (r"\.", ",") if decimal == "." else (",", r"\.")
+    whole = "|".join(
+        ["[0-9]+", rf"[1-9][0-9]?(?:{group}[0-9]{{2}})+{group}[0-9]{{3}}"]
+        + [rf"[1-9][0-9]{{0,2}}(?:{gap}[0-9]{{3}})+" for gap in (group, " ", "'")]
+    )
+    return rf"^[+-]?(?:(?:{whole})(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:[eE][+-]?[0-9]+)?$"
+
+
+@dataclass
+class Spellings:
+    """A column read under each decimal mark. A cell that is no number under a mark is null."""
+
+    values: dict[str, pl.Series]
+    unit: str = ""
+
+    def votes(self, mark: str) -> int:
+        """Count the cells that are numbers under this mark only."""
+        other = self.values["," if mark == "." else "."]
+        return int((self.values[mark].is_not_null() & other.is_null()).sum())
+
+    def doubtful(self) -> pl.Series:
+        """Return the rows whose value depends on the mark, such as ``1,234``."""
+        return (self.values["."] != self.values[","]).fill_null(False).arg_true()
+
+
+def spell(texts: pl.Series) -> Spellings:
+    """Read trimmed cells under both decimal marks, without a unit that they all carry."""
+    unit = ""
+    if texts.str.contains(r"[^0-9.,eE+-]|-$").any():
+        texts, unit = _without_unit(
+            texts.str.replace_many(list(_LOOKALIKES), list(_LOOKALIKES.values()))
+            .str.strip_prefix("'")
+            .str.replace(r"^\(([^-].*)\)$", "-${1}")
+            .str.replace(r"^([^-].*)-$", "-${1}")
+        )
+    values = {}
+    for mark, group in ((".", ","), (",", ".")):
+        valid = texts.str.contains(_pattern(mark)).fill_null(False)
+        if not valid.any():
+            values[mark] = pl.repeat(None, len(texts), dtype=pl.Float64, eager=True)
+            continue
+        digits = texts.str.replace_many([group, " ", "'", mark], ["", "", "", "."])
+        number = digits.cast(pl.Float64, strict=False).set(~valid, None)
+        values[mark] = number / 100 if unit == "%" else number
+    return Spellings(values, unit)
+
+
+def _without_unit(texts: pl.Series) -> tuple[pl.Series, str]:
+    parts = texts.str.extract_groups(_WITH_UNIT).struct.unnest()
+    sign, prefix, digits, suffix = parts.get_columns()
+    units = (prefix.fill_null("") + suffix.fill_null("")).str.strip_chars()
+    found = units.filter(digits.is_not_null()).unique()
+    if len(found) != 1 or not found[0]:
+        return texts, ""
+    return sign + digits, found[0]

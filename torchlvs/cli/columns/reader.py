@@ -1,0 +1,265 @@
+"""Read a table's columns under the conventions that the file itself shows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from torchlvs.cli.columns.dates import DATE_ORDERS, SERIAL_OF_1970, read_dates
+from torchlvs.cli.columns.numbers import MARK_NAMES, Spellings, spell
+from torchlvs.cli.options import Reading
+from torchlvs.cli.tables.table import MISSING, Table, quoted
+
+_PROBE_ROWS = 1000
+_COULD_BE_GROUPED = r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$"
+
+
+@dataclass
+class Values:
+    """A column as float64, with NaN for cells that are empty or could not be read.
+
+    Attributes:
+        unread: The rows that are not empty and could not be read.
+        notation: The decimal mark or the order of a date's fields, where it mattered.
+        doubt: Why the values cannot be trusted, where the file leaves the notation open.
+    """
+
+    numbers: np.ndarray
+    unread: np.ndarray
+    notation: str = ""
+    unit: str = ""
+    doubt: str | None = None
+
+
+class ColumnReader:
+    """Reads each column of a table once, as text, numbers or dates.
+
+    Args:
+        table: The table.
+        reading: What the user has said about its file.
+        decimal_flag: The option that settles its decimal mark.
+    """
+
+    def __init__(self, table: Table, reading: Reading, decimal_flag: str = "--decimal") -> None:
+        self.table = table
+        self._reading = reading
+        self._decimal_flag = decimal_flag
+        self._missing = list(MISSING | {word.strip().lower() for word in reading.missing})
+        self._numbers: dict[str, Values] = {}
+        self._dates: dict[str, Values] = {}
+        self._texts: dict[str, pl.Series] = {}
+        self._marks_shown: dict[bool, set[str]] = {}
+
+    def texts(self, name: str) -> pl.Series:
+        """Return a column's cells trimmed, with null for every spelling of a missing value."""
+        if name not in self._texts:
+            self._texts[name] = self._tidy(self.table.cells[name])
+        return self._texts[name]
+
+    def numbers(self, name: str, usual_mark: str = "") -> Values:
+        """Read a column as numbers. ``usual_mark`` settles what the file leaves open."""
+        if name not in self._numbers:
+            values = self._plain_numbers(name) or self._spelled_numbers(name, usual_mark)
+            codes = pl.Series(self._missing).cast(pl.Float64, strict=False).drop_nulls().drop_nans()
+            if len(codes):
+                values.numbers = np.where(np.isin(values.numbers, codes), np.nan, values.numbers)
+            self._numbers[name] = values
+        return self._numbers[name]
+
+    def dates(self, name: str, usual_order: str = "") -> Values:
+        """Read a column as days since 1970. ``usual_order`` settles what the file leaves open."""
+        if name not in self._dates:
+            values = self._dates[name] = self._read_dates(name, usual_order)
+            values.numbers = _to_milliseconds(values.numbers)
+        return self._dates[name]
+
+    def serial_dates(self, name: str) -> Values | None:
+        """Read a column of the day numbers that spreadsheets keep, if it could be one."""
+        serial = self.numbers(name)
+        days = serial.numbers - SERIAL_OF_1970
+        if len(serial.unread) or (np.abs(days) > 60_000).any() or (serial.numbers < 3000).any():
+            return None
+        return Values(_to_milliseconds(days), serial.unread, doubt=serial.doubt)
+
+    def may_hold_values(self, name: str) -> bool:
+        """Whether any of a spread of a column's cells could be a number or a date."""
+        probe = self._probe(name)
+        if probe.is_empty():
+            return True
+        readings = [*spell(probe).values.values(), *read_dates(probe).values()]
+        return any(reading.is_not_null().any() for reading in readings)
+
+    def is_plain(self, name: str) -> bool:
+        """Whether a column holds only numbers as a program writes them, and empty cells."""
+        return name in self._plain
+
+    def require(self, name: str, values: Values, kind: str, remedy: str) -> np.ndarray:
+        """Return the numbers, or raise an error about the first cell that is in doubt."""
+        if values.doubt:
+            raise ValueError(values.doubt)
+        faulty = values.unread[:1].tolist() or np.flatnonzero(np.isinf(values.numbers))[:1].tolist()
+        if faulty:
+            cell = str(self.table.cells[faulty[0], name]).strip()
+            if not len(values.unread):
+                kind = "a finite number"
+            elif values.notation in MARK_NAMES and spell(pl.Series([cell])).votes(
+                "," if values.notation == "." else "."
+            ):
+                kind += f" with a decimal {MARK_NAMES[values.notation]}, as the others have"
+            more = f" ({len(values.unread):,} such cells)" if len(values.unread) > 1 else ""
+            raise ValueError(
+                f"{self.table.place(faulty[0])}: {quoted(cell)} in column {name!r} is not "
+                f"{kind}{more}. {remedy}"
+            )
+        return values.numbers
+
+    @cached_property
+    def _plain(self) -> dict[str, pl.Series]:
+        """The columns that need no interpretation, converted together so that all cores help."""
+        cells = self.table.cells
+        names = [
+            name for name, dtype in cells.schema.items() if dtype == pl.String or dtype.is_numeric()
+        ]
+        cast = cells[names].cast(pl.Float64, strict=False).get_columns()
+        return {
+            column.name: column
+            for column in cast
+            if column.null_count() == cells[column.name].null_count()
+        }
+
+    def _tidy(self, column: pl.Series) -> pl.Series:
+        if column.dtype.is_float():
+            column = column.cast(pl.String).str.strip_suffix(".0")
+        texts = column.cast(pl.String).str.strip_chars().str.strip_chars("\0\u200b\ufeff")
+        return texts.set(texts.str.to_lowercase().is_in(self._missing).fill_null(False), None)
+
+    def _probe(self, name: str) -> pl.Series:
+        column = self.table.cells[name].drop_nulls()
+        return self._tidy(column.gather_every(len(column) // _PROBE_ROWS + 1)).drop_nulls()
+
+    def _plain_numbers(self, name: str) -> Values | None:
+        if name not in self._plain:
+            return None
+        column = self.table.cells[name]
+        if column.dtype == pl.String and (
+            self.table.separator == ";" or self._reading.decimal == "," or "," in self._marks(False)
+        ):
+            dotted = column.filter(column.str.contains(".", literal=True))
+            if len(dotted) and dotted.str.contains(_COULD_BE_GROUPED).all():
+                return None
+        return Values(self._plain[name].to_numpy(), np.empty(0, dtype=np.int64), ".")
+
+    def _marks(self, with_plain: bool = True) -> set[str]:
+        """The decimal marks that columns of numbers show beyond doubt."""
+        if with_plain not in self._marks_shown:
+            marks = self._marks_shown[with_plain] = set()
+            for name, dtype in self.table.cells.schema.items():
+                if dtype == pl.String and (with_plain or name not in self._plain):
+                    probe = self._probe(name)
+                    spellings = spell(probe)
+                    marks.update(
+                        mark
+                        for mark, values in spellings.values.items()
+                        if spellings.votes(mark) and values.null_count() < len(probe) / 10
+                    )
+        return self._marks_shown[with_plain]
+
+    def _spelled_numbers(self, name: str, usual_mark: str) -> Values:
+        texts = self.texts(name)
+        spellings = spell(texts)
+        points, commas = spellings.votes("."), spellings.votes(",")
+        doubtful = spellings.doubtful()
+        mark, doubt = "," if commas > points else ".", None
+        if len(doubtful) and not (points or commas):
+            example = texts[doubtful[0]]
+            settled = self._settle_mark(name, example, spellings) or usual_mark
+            mark = settled or "."
+            if not settled:
+                both = (f"{spellings.values[mark][doubtful[0]]:g}" for mark in ".,")
+                doubt = (
+                    f"{self.table.place(doubtful[0])}: {quoted(example)} in column {name!r} could "
+                    f"be {' or '.join(both)}. Name the decimal mark, with "
+                    f"{self._decimal_flag} . or {self._decimal_flag} ,"
+                )
+        numbers = spellings.values[mark]
+        unread = (numbers.is_null() & texts.is_not_null()).arg_true().to_numpy()
+        notation = mark if points or commas or len(doubtful) else ""
+        return Values(numbers.to_numpy(), unread, notation, spellings.unit, doubt)
+
+    def _settle_mark(self, name: str, example: str, spellings: Spellings) -> str | None:
+        """Choose the decimal mark of a column whose cells all fit both, if there is ground to."""
+        if name in self.table.pointed:
+            return "."
+        if self._reading.decimal:
+            return self._reading.decimal
+        seen, unseen = (".", ",") if "." in example else (",", ".")
+        local = "," if self.table.separator == ";" else "."
+        marks = self._marks()
+        if marks == {seen} or (not marks and seen == local == "."):
+            return seen
+        if marks == {unseen} and (unseen == local or self.table.separator != ";"):
+            return unseen
+        # A writer that gives 1,250 three decimals would not give 980 none.
+        texts = self.texts(name)
+        grouped = texts.gather(spellings.doubtful())
+        if unseen == local and len(grouped) < texts.count() and grouped.str.ends_with("0").any():
+            return unseen
+        return None
+
+    def _read_dates(self, name: str, usual_order: str) -> Values:
+        column = self.table.cells[name]
+        if column.dtype.is_temporal():
+            days = column.dt.epoch("us") / 86_400e6
+            return Values(days.to_numpy(), np.empty(0, dtype=np.int64))
+        texts = self.texts(name)
+        readings = read_dates(texts)
+        orders = _best_orders(readings)
+        order, doubt = orders[0], None
+        named = self._reading.date_order
+        if named and readings[named].null_count() == readings[order].null_count():
+            order = named
+        elif len(differing := _differing(readings, orders)):
+            example = texts[differing[0]]
+            # Dates with dots put the day first wherever they are in use.
+            dotted = "dmy" if "." in example[:3] else ""
+            grounds = (self._file_order, dotted, usual_order)
+            order = next((ground for ground in grounds if ground in orders), "")
+            if not order:
+                order = orders[0]
+                doubt = (
+                    f"{self.table.place(differing[0])}: the date {quoted(example)} in column "
+                    f"{name!r} can be read in more than one order. Name it, with --date-order "
+                    f"{' or '.join(orders)}."
+                )
+        unread = (readings[order].is_null() & texts.is_not_null()).arg_true().to_numpy()
+        mattered = len(_differing(readings, list(DATE_ORDERS))) > 0
+        return Values(readings[order].to_numpy(), unread, order if mattered else "", doubt=doubt)
+
+    @cached_property
+    def _file_order(self) -> str:
+        """The order that the file's other dates show beyond doubt, if they agree."""
+        shown = set()
+        for name, dtype in self.table.cells.schema.items():
+            if dtype == pl.String and name not in self._plain:
+                orders = _best_orders(read_dates(self._probe(name)))
+                shown.update(orders if len(orders) == 1 else ())
+        return shown.pop() if len(shown) == 1 else ""
+
+
+def _to_milliseconds(days: np.ndarray) -> np.ndarray:
+    """Round, so that a moment has the same value however it was written."""
+    return np.rint(days * 86_400e3) / 86_400e3
+
+
+def _best_orders(readings: dict[str, pl.Series]) -> list[str]:
+    """The orders under which the most cells are dates."""
+    fewest = min(reading.null_count() for reading in readings.values())
+    orders = [order for order, reading in readings.items() if reading.null_count() == fewest]
+    # A short year in front is rare enough to need proof.
+    return [order for order in orders if order != "ymd"] or orders
+
+
+def _differing(readings: dict[str, pl.Series], orders: list[str]) -> pl.Series:
+    frame = pl.DataFrame({order: readings[order] for order in orders})
+    return frame.select(pl.any_horizontal(pl.all().ne_missing(pl.first()))).to_series().arg_true()

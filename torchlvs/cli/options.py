@@ -1,0 +1,50 @@
+"""What the user can say about a file and its columns."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read a file. ``None`` leaves a choice to detection.
+
+    Attributes:
+        header_line: The line that names the columns, counted from 1, or 0 if none does.
+        decimal: The decimal mark of numbers that can be read both ways, such as ``1,234``.
+        part: The worksheet of a workbook, or the array of an archive.
+    """
+
+    encoding: str | None = None
+    separator: str | None = None
+    header_line: int | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    part: str | None = None
+    missing: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Overrides:
+    """Columns whose treatment the user has chosen."""
+
+    exclude: tuple[str, ...] = ()
+    numeric: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
+    date: tuple[str, ...] = ()
+    keep_case: bool = False
+
+
+@dataclass(frozen=True)
+class SheetOptions:
+    """How to read a returned sheet, and where its record is."""
+
+    sheet_encoding: str | None = None
+    sheet_decimal: str | None = None
+    record: Path | None = None
+    no_record: bool = False
+
+    def reading(self, missing: tuple[str, ...]) -> Reading:
+        """Return the options for the sheet's own file."""
+        # A number that marks a gap in the pool may well be a row or a label here.
+        words = tuple(word for word in missing if not word.lstrip("+-").replace(".", "").isdigit())
+        return Reading(encoding=self.sheet_encoding, decimal=self.sheet_decimal, missing=words)

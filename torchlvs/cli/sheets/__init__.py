@@ -1,0 +1,1 @@
+"""The label sheet: writing it, reading it back, and the record that goes with it."""

@@ -1,0 +1,67 @@
+"""Read a file of any supported kind. Its first bytes say which, not its name."""
+
+import csv
+import zipfile
+from collections.abc import Collection
+from pathlib import Path
+
+from torchlvs.cli.options import Reading
+from torchlvs.cli.tables import arrays
+from torchlvs.cli.tables.delimited import read_delimited
+from torchlvs.cli.tables.parquet import read_parquet
+from torchlvs.cli.tables.table import Matrix, Table
+
+
+def read_file(
+    path: Path, reading: Reading, expected: Collection[str] = (), *, sheet: bool = False
+) -> Table | Matrix:
+    """Read a pool or a label sheet.
+
+    Args:
+        path: The file.
+        reading: What the user has said about it.
+        expected: Names that its header is likely to hold.
+        sheet: Whether it is a label sheet.
+    """
+    if not path.is_file():
+        problem = "is not a regular file" if path.exists() else "does not exist"
+        raise FileNotFoundError(f"{path} {problem}. Check the path.")
+    try:
+        return _read(path, reading, expected, sheet)
+    except csv.Error as error:
+        raise ValueError(f"{path}, {error}") from error
+    except (ValueError, OSError, MemoryError, ImportError):
+        raise
+    except Exception as error:  # each library has its own errors for a damaged file
+        reason = str(error).partition("\n")[0]
+        raise ValueError(f"{path} is cut short or damaged ({reason}). Save it again.") from error
+
+
+def _read(path: Path, reading: Reading, expected: Collection[str], sheet: bool) -> Table | Matrix:
+    with path.open("rb") as file:
+        start = file.read(16)
+    if start.startswith(b"\x93NUMPY"):
+        return arrays.read_npy(path)
+    if start.startswith(b"PAR1\x15") or path.suffix.lower() == ".parquet":
+        return read_parquet(path)
+    if start[5:9] == b"\0\0\0{":
+        return arrays.read_safetensors(path, reading.part)
+    if start.startswith(b"\x80") and path.suffix.lower() in (".pt", ".pth"):
+        return arrays.read_torch(path, reading.part)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{path} is an old or locked Excel file. Save it as plain xlsx or CSV.")
+    if start.startswith((b"[{", b'{"')):
+        raise ValueError(f"{path} holds JSON, not a table. Check the order of the arguments.")
+    if not start.startswith(b"PK\x03\x04"):
+        return read_delimited(path, reading, expected, sheet)
+    with zipfile.ZipFile(path) as archive:
+        names = archive.namelist()
+    if "xl/workbook.xml" in names:
+        from torchlvs.cli.tables.workbook import read_workbook  # openpyxl is slow to import
+
+        return read_workbook(path, reading, expected)
+    if any(name.endswith("data.pkl") for name in names):
+        return arrays.read_torch(path, reading.part)
+    if any(name.endswith(".npy") for name in names):
+        return arrays.read_npz(path, reading.part)
+    raise ValueError(f"{path} is an archive that torchlvs does not read. Save it as xlsx or CSV.")
