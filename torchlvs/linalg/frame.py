@@ -56,14 +56,17 @@ def storage_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.float32 if dtype.is_floating_point and dtype.itemsize <= 4 else torch.float64
 
 
+def rough_mean(rows: Tensor) -> Tensor:
+    """The columns' means, taken from the first row on, so that a constant's is exact."""
+    return rows[0] + (rows - rows[0]).div_(len(rows)).sum(0)
+
+
 def guess_frame(rows: Rows, centre: bool) -> Frame:
     """Take the frame from the first rows, which every kind of source reads cheaply."""
     pilot = rows.take(np.arange(min(rows.num_rows, _PILOT_ROWS))).nan_to_num_(0, 0, 0)
     shift = host_zeros(rows.num_columns)
     if centre:
-        # Measured from the first row, so that a constant column shifts to exactly zero.
-        shift = pilot[0] + ((pilot - pilot[0]) / len(pilot)).sum(0)
-        shift = rows.ranks.broadcast(shift.to(storage_dtype(rows.dtype)).double())
+        shift = rows.ranks.broadcast(rough_mean(pilot).to(storage_dtype(rows.dtype)).double())
     spread = (pilot - shift).abs().amax(0)
     return Frame(shift, _scale_for(spread, rows.dtype), (spread == 0).nonzero()[:, 0])
 

@@ -10,6 +10,8 @@ from torchlvs.linalg.devices import host_zeros, to_host
 from torchlvs.linalg.frame import Frame
 from torchlvs.linalg.rows import Rows
 
+_QR_ROWS = 4096
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -66,7 +68,10 @@ def sum_moments(rows: Rows, frame: Frame, dtype: torch.dtype) -> Moments:
 
 def absorb(factor: Tensor, block: Tensor) -> Tensor:
     """The triangular R with RᵀR = factorᵀfactor + blockᵀblock. It does not square the condition."""
-    return torch.linalg.qr(torch.cat([factor, block]), mode="r").R
+    # Long sums of repeated values, as in one-hot columns, round with a bias that grows with them.
+    for part in block.split(max(_QR_ROWS, 2 * block.shape[1])):
+        factor = torch.linalg.qr(torch.cat([factor, part]), mode="r").R
+    return factor
 
 
 def triangular_factor(rows: Rows, frame: Frame, centre: bool) -> Tensor:

@@ -21,7 +21,7 @@ def noise_levels(largest: Tensor, magnitudes: Tensor, dtype: torch.dtype) -> Ten
     eps = torch.finfo(dtype if dtype.is_floating_point else torch.float64).eps
     # Features come out of long computations, whose errors add up to many times eps. The floors
     # lie between that and the promised condition numbers of 10⁴ and 10¹⁰.
-    floor = 1e-13 if eps < 1e-10 else 8e-6
+    floor = 2e-11 if eps < 1e-10 else 8e-6
     rounding = (_ROUNDING_MARGIN * eps * magnitudes).clamp(max=_ALWAYS_SIGNAL)
     return torch.maximum(rounding, floor * largest)
 

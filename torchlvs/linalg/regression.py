@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlvs.linalg.devices import to_host
+from torchlvs.linalg.frame import rough_mean
 from torchlvs.linalg.moments import absorb
 from torchlvs.linalg.rank import direction_magnitudes, noise_levels, reciprocal
 from torchlvs.linalg.spectrum import graded_svd
@@ -28,8 +29,7 @@ class Summary:
     def add(self, table: Tensor, weights: Tensor) -> None:
         """Take in float64 rows of features and targets side by side, all of positive weight."""
         if self.origin is None:
-            # Measured from a real row, offsets cost no accuracy and constants become exact zeros.
-            self.origin = table[0] * self.intercept
+            self.origin = rough_mean(table) * self.intercept
         shifted = table - self.origin.to(table.device)
         block = torch.nn.functional.pad(shifted, (int(self.intercept), 0), value=1.0)
         block *= weights.sqrt()[:, None]

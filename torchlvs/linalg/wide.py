@@ -53,7 +53,8 @@ def whiten_wide(rows: Rows, intercept: bool) -> WideWhitening:
     needed = rows.num_rows - intercept if storage_dtype(rows.dtype) == torch.float64 else 0
     vectors, values = _left_singular(rows, standardised, needed)
     noise = noise_levels(values[0], (magnitudes.sum() / rows.num_rows).sqrt(), rows.dtype)
-    whitened = vectors[:, values > noise]
+    # Centring takes away one direction, whatever rounding makes of it.
+    whitened = vectors[:, values > noise][:, : rows.num_rows - intercept]
     rank = whitened.shape[1]
 
     def in_own_units() -> Iterator[Tensor]:

@@ -1,0 +1,1 @@
+"""Speed, memory and traffic of selection: `python -m benchmarks.speed --device cpu`."""

@@ -1,0 +1,32 @@
+"""Timing two or more things against each other on a machine whose speed drifts."""
+
+import statistics
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+
+
+def race(device: torch.device, rounds: int, *contenders: Callable[[], Any]) -> list[float]:
+    """Median seconds of each contender, run in turn after one round of warming up."""
+    seconds: list[list[float]] = [[] for _ in contenders]
+    for _ in range(rounds + 1):
+        for record, contender in zip(seconds, contenders, strict=True):
+            start = time.perf_counter()
+            contender()
+            if device.type != "cpu":
+                torch.get_device_module(device).synchronize()
+            record.append(time.perf_counter() - start)
+    return [statistics.median(record[1:]) for record in seconds]
+
+
+def print_table(title: str, header: str, rows: Iterable[Iterable[str]]) -> None:
+    print(f"\n## {title}\n\n| {header} |\n" + "| --- " * (header.count("|") + 1) + "|")
+    for row in rows:
+        print("| " + " | ".join(row) + " |", flush=True)
+
+
+def gaussian(num_rows: int, num_columns: int, device: torch.device) -> torch.Tensor:
+    generator = torch.Generator().manual_seed(0)
+    return torch.randn(num_rows, num_columns, generator=generator).to(device)

@@ -1,0 +1,158 @@
+"""The laws and estimators of `leveraged` and `rescaled`."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch
+
+from tests import laws, reference
+from torchlvs import Pool, select
+
+FEATURES = np.array([[-1.0, 0.2], [0.1, 0.1], [0.3, -0.4], [0.5, 0.3], [3.0, 1.0], [0.0, -2.0]])
+TARGETS = np.array([2.0, -1.0, 0.5, -2.0, 3.0, 4.0])
+DRAWS = 4000
+
+
+def counts_of(selection, q, budget):
+    """How often each row was drawn, read back from its weight."""
+    counts, rows = np.zeros(len(q)), selection.indices.numpy()
+    counts[rows] = selection.weights.numpy() * budget * q[rows]
+    assert np.allclose(counts, counts.round())
+    return tuple(counts.round().astype(int))
+
+
+def test_rescaled_follows_the_determinant_law_and_independent_draws_do_not():
+    features, budget = FEATURES[:5, :1], 3
+    q = reference.leverage(features) / 2
+    sequences = laws.rescaled_law(reference.with_ones(features), budget, q)
+    law = laws.image(sequences, lambda rows: tuple(np.bincount(rows, minlength=5)))
+    pool = Pool(features)
+
+    def outcomes(method):
+        for seed in range(DRAWS):
+            yield counts_of(select(pool, budget, method=method, ridge=0.0, seed=seed), q, budget)
+
+    assert laws.fits(law, outcomes("rescaled"))
+    # Not only through draws that are impossible under the law.
+    assert not laws.fits(law, (counts for counts in outcomes("leverage_iid") if counts in law))
+
+
+def test_at_a_budget_of_the_rank_the_rows_follow_the_squared_volume():
+    design, pool = reference.with_ones(FEATURES), Pool(FEATURES)
+    subsets = itertools.combinations(range(6), 3)
+    law = laws.normalised({rows: np.linalg.det(design[list(rows)]) ** 2 for rows in subsets})
+
+    def outcomes(method):
+        for seed in range(DRAWS):
+            chosen = select(pool, 3, method=method, ridge=0.0, seed=seed)
+            yield tuple(sorted(chosen.indices.tolist()))
+
+    assert laws.fits(law, outcomes("leveraged"))
+    assert not laws.fits(law, outcomes("uniform"))
+
+
+def is_unbiased(draw, ridge, intercept=True, reweigh=lambda chosen: chosen.weights):
+    pool, fits = Pool(FEATURES, intercept=intercept), []
+    for seed in range(DRAWS):
+        chosen = draw(pool, seed)
+        rows = chosen.indices.numpy()
+        weights = reweigh(chosen)
+        fits.append(reference.ridge_fit(FEATURES[rows], TARGETS[rows], weights, ridge, intercept))
+    return laws.has_mean(fits, reference.ridge_fit(FEATURES, TARGETS, None, ridge, intercept))
+
+
+@pytest.mark.parametrize("method", ["leveraged", "rescaled"])
+@pytest.mark.parametrize(("ridge", "intercept"), [(0.0, True), (4.0, True), (4.0, False)])
+def test_the_fit_is_unbiased(method, ridge, intercept):
+    def draw(pool, seed):
+        return select(pool, 3 + (ridge == 0), method=method, ridge=ridge, seed=seed)
+
+    assert is_unbiased(draw, ridge, intercept)
+
+
+def test_inverse_leverage_weights_on_the_same_rows_are_biased():
+    """Without replacement, inclusion is not proportional to the scores."""
+    leverage = reference.leverage(FEATURES)
+    assert not is_unbiased(
+        lambda pool, seed: select(pool, 5, ridge=0.0, seed=seed),
+        0.0,
+        reweigh=lambda chosen: 1 / leverage[chosen.indices],
+    )
+
+
+def test_a_fixed_divisor_would_bias_the_rescaled_ridge_fit():
+    scores = reference.leverage(FEATURES, ridge=4.0)
+
+    def one_over_k_q(chosen):
+        counts = np.bincount(chosen.to_dict()["state"]["draws"], minlength=6)
+        return (counts * scores.sum() / (3 * scores))[chosen.indices]
+
+    def draw(pool, seed):
+        return select(pool, 3, method="rescaled", ridge=4.0, seed=seed)
+
+    assert not is_unbiased(draw, 4.0, reweigh=one_over_k_q)
+
+
+@pytest.mark.parametrize("method", ["leveraged", "rescaled"])
+@pytest.mark.parametrize("ridge", [0.0, 4.0])
+def test_the_fit_is_unbiased_after_labeled_and_after_extend(method, ridge):
+    def with_labeled(pool, seed):
+        return select(pool, 4, method=method, ridge=ridge, labeled=[4], seed=seed)
+
+    def extended(pool, seed):
+        return select(pool, 4, extend=select(pool, 3, method=method, ridge=ridge, seed=seed))
+
+    assert is_unbiased(with_labeled, ridge)
+    assert is_unbiased(extended, ridge)
+
+
+def test_a_core_with_little_room_follows_the_conditioned_law():
+    design, pool, labeled = reference.with_ones(FEATURES), Pool(FEATURES), [1, 2]
+    masses = {}
+    for core in itertools.combinations(range(6), 3):
+        new = tuple(row for row in core if row not in labeled)
+        if len(new) <= 2:
+            masses[new] = masses.get(new, 0) + np.linalg.det(design[list(core)]) ** 2
+
+    def cores():
+        for seed in range(DRAWS):
+            chosen = select(pool, 4, method="rescaled", ridge=0.0, labeled=labeled, seed=seed)
+            state = chosen.to_dict()["state"]
+            yield tuple(sorted(state["draws"][: state["core_size"]]))
+
+    drawn = list(cores())
+    assert laws.fits(laws.normalised(masses), drawn)
+    assert not laws.fits(laws.normalised(dict.fromkeys(masses, 1)), drawn)
+
+
+def test_extending_gives_the_fresh_draw_itself():
+    pool = Pool(torch.randn(70_000, 5))
+    grown = select(pool, 90, extend=select(pool, 40, extend=select(pool, 12, seed=3)))
+    assert grown == select(pool, 90, seed=3)
+
+
+def test_the_whole_pool_has_weights_of_one():
+    selection = select(torch.randn(30, 50), 30)
+    assert sorted(selection.indices.tolist()) == list(range(30))
+    assert (selection.ridge, selection.weights.tolist()) == (0, [1] * 30)
+
+
+def test_a_core_of_many_blocks_includes_each_row_with_its_leverage():
+    features = reference.conditioned(150, 120, 10) * np.geomspace(0.3, 3, 150)[:, None]
+    pool, included = Pool(features), np.zeros(150)
+    for seed in range(400):
+        included[select(pool, 121, ridge=0.0, seed=seed).indices] += 1
+    leverage = reference.leverage(features)
+    errors = (included - 400 * leverage) ** 2 / (400 * leverage * (1 - leverage))
+    assert errors.mean() < 1.4
+
+
+def test_more_rows_than_float32_can_count():
+    features = torch.ones(2**24 + 1, 1)
+    features[-1] = 2.0**12
+    pool = Pool(features, intercept=False)
+    for method in ("leveraged", "leverage_iid"):
+        rows = select(pool, 60, method=method, seed=0).indices
+        assert 2**24 in rows
+        assert ((rows > 2**23) & (rows < 2**24)).any()
