@@ -67,7 +67,7 @@ class RidgeHead(nn.Module):
         self.fitted_ridge: float | None = None
         zeros = torch.zeros(self.out_features, self.in_features, device=device, dtype=dtype)
         self.weight = nn.Parameter(zeros, requires_grad=False)
-        bias = nn.Parameter(zeros[:, 0].clone(), requires_grad=False)
+        bias = nn.Parameter(zeros.new_zeros(self.out_features), requires_grad=False)
         self.register_parameter("bias", bias if intercept else None)
         self._accumulated: Summary | None = None
 

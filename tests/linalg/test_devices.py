@@ -90,7 +90,10 @@ def test_tf32_set_per_backend_is_off_during_a_pass_and_back_after_it(monkeypatch
         return scan(self, title)
 
     monkeypatch.setattr(Rows, "_blocks", noting)
-    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
-    Pool(torch.randn(20, 3))
-    assert seen == ["ieee", "ieee"]
-    assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+    switch = torch.backends.cuda.matmul
+    before, switch.fp32_precision = switch.fp32_precision, "tf32"
+    try:
+        Pool(torch.randn(20, 3))
+        assert (seen, switch.fp32_precision) == (["ieee", "ieee"], "tf32")
+    finally:
+        switch.fp32_precision = before

@@ -146,7 +146,7 @@ def test_features_changed_under_a_pool_are_refused():
 def test_sources_that_cannot_be_read_are_explained(features):
     with pytest.raises(TypeError, match="only once"):
         Pool(iter([features]))
-    with pytest.raises(ValueError, match="not a .npy file"):
+    with pytest.raises(ValueError, match=r"not a \.npy file"):
         Pool("table.csv")
     with pytest.raises(FileNotFoundError, match=r"missing\.npy"):
         Pool(["missing.npy"])
