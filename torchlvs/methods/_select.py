@@ -47,7 +47,7 @@ def select(
             ``"quadrature"`` the lowest error. ``docs/methods.md`` compares them all.
         ridge: The penalty of the fit that the rows are for, in the columns' own units. ``"auto"``
             is 0 when the budget is at least twice the rank, or the whole pool. Below that, it
-            makes the effective dimension half the budget.
+            makes the effective dimension half the budget. ``docs/methods.md`` has the exceptions.
         labeled: Positions, or a mask, of rows that have labels already.
         extend: An earlier selection from the same pool. Its rows, method, ridge and seed carry on.
         seed: The same seed gives the same rows. ``None`` takes one from torch's global generator.
@@ -72,7 +72,16 @@ def select(
     ranks.check_agreement(
         budget=budget, method=method, ridge=ridge, seed=seed if explicit_seed else None
     )
-    factors = factors_of(features_or_pool)
+    module = import_module(f"torchlvs.methods.{method}")
+
+    def resolved_ridge(factors: Factors) -> float:
+        auto_ridge = getattr(module, "auto_ridge", Factors.auto_ridge)
+        return auto_ridge(factors, budget) if ridge == "auto" else ridge
+
+    if METHODS[method].by_ridge_leverage:
+        factors = factors_of(features_or_pool, first_ridge=resolved_ridge)
+    else:
+        factors = factors_of(features_or_pool)
     with ranks.failing_together():
         known, labeled_rows = _known_rows(factors, budget, labeled, extend)
     ranks.check_agreement(labeled=known.tolist(), extend=extend is None)
@@ -83,15 +92,14 @@ def select(
     request = Request(
         factors,
         budget,
-        factors.auto_ridge(budget) if ridge == "auto" else ridge,
+        resolved_ridge(factors),
         ranks.gather(seed)[0],
         labeled_rows,
         earlier=known[~np.isin(known, labeled_rows)],
         state={} if extend is None else extend._state,
         q=None if q is None else _user_scores(factors, q),
     )
-    drawn = import_module(f"torchlvs.methods.{method}").draw(request)
-    return _as_selection(drawn, request, method, known)
+    return _as_selection(module.draw(request), request, method, known)
 
 
 def _check_method(method: Any, q: Any, ranks: Ranks) -> None:
