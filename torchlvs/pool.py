@@ -1,5 +1,6 @@
 """Features, factorised once."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -117,10 +118,14 @@ class Pool:
         return leverage.to(device_for(self.device, dtype))
 
 
-def factors_of(features_or_pool: Any) -> Factors:
+def factors_of(
+    features_or_pool: Any, first_ridge: Callable[[Factors], float] = lambda _: 0.0
+) -> Factors:
     """The factorisation of a pool, or of features under the default options."""
-    pool = features_or_pool if isinstance(features_or_pool, Pool) else Pool(features_or_pool)
-    return pool._factors
+    if isinstance(features_or_pool, Pool):
+        return features_or_pool._factors
+    source = as_source(features_or_pool)
+    return Factors(Rows(source, source.device, Ranks(), None), True, first_ridge=first_ridge)
 
 
 def _usable(device: torch.device | str | int) -> torch.device:

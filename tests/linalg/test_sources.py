@@ -1,6 +1,7 @@
 """Pools that are not one array in memory."""
 
 import tracemalloc
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchlvs import Pool, select
+from torchlvs.linalg.rows import Rows
 
 CUTS = [7, 7, 17_000, 33_001]
 
@@ -70,6 +72,13 @@ def test_a_stream_of_known_length_is_read_twice_and_peeked_at(features):
     normalised = features - features.mean(1, keepdims=True)
     assert Pool(blocks, num_rows=160_000).rank == 64
     assert 2 * 160_000 <= rows_read < 2.2 * 160_000
+
+
+def test_selecting_with_a_ridge_takes_two_passes_and_gives_the_pools_rows(features):
+    with mock.patch.object(Rows, "scan", autospec=True, side_effect=Rows.scan) as scan:
+        selection = select(features, 40, seed=0)
+    assert (scan.call_count, selection.ridge > 0) == (2, True)
+    assert selection == select(Pool(features), 40, seed=0)
 
 
 def test_a_mapped_array_that_needs_converting_is_never_copied_whole(tmp_path):

@@ -8,6 +8,8 @@ import torch
 
 from tests import laws, reference
 from torchlvs import Pool, select
+from torchlvs.methods._core import draw_ridge_core
+from torchlvs.pool import factors_of
 
 FEATURES = np.array([[-1.0, 0.2], [0.1, 0.1], [0.3, -0.4], [0.5, 0.3], [3.0, 1.0], [0.0, -2.0]])
 TARGETS = np.array([2.0, -1.0, 0.5, -2.0, 3.0, 4.0])
@@ -50,6 +52,27 @@ def test_at_a_budget_of_the_rank_the_rows_follow_the_squared_volume():
 
     assert laws.fits(law, outcomes("leveraged"))
     assert not laws.fits(law, outcomes("uniform"))
+
+
+@pytest.mark.parametrize("loosest_bound", [0, 1e9], ids=["by leverage", "by ridge leverage"])
+def test_the_ridge_core_is_the_conditioned_l_ensemble(loosest_bound, monkeypatch):
+    monkeypatch.setattr("torchlvs.methods._core._LOOSEST_BOUND", loosest_bound)
+    factors = factors_of(Pool(FEATURES, intercept=False))
+
+    def law(ridge, limit):
+        kernel = FEATURES @ FEATURES.T / ridge
+        subsets = (
+            rows for size in range(limit + 1) for rows in itertools.combinations(range(6), size)
+        )
+        return laws.normalised(
+            {rows: np.linalg.det(kernel[np.ix_(rows, rows)]) for rows in subsets}
+        )
+
+    rng = np.random.default_rng(0)
+    for ridge, limit in [(4.0, 2), (0.3, 1)]:
+        drawn = [tuple(sorted(draw_ridge_core(factors, ridge, limit, rng))) for _ in range(DRAWS)]
+        assert laws.fits(law(ridge, limit), drawn)
+        assert not laws.fits(law(2 * ridge, limit), drawn)
 
 
 def is_unbiased(draw, ridge, intercept=True, reweigh=lambda chosen: chosen.weights):

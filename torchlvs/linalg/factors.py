@@ -1,6 +1,7 @@
 """A factorised pool: everything that selection methods ask of the features."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -24,29 +25,41 @@ class Factors:
     With an intercept, the first column of U is the constant 1/√n and the others are centred.
     Indices are int64 NumPy arrays of global positions; matrices are float64 CPU tensors.
 
+    Args:
+        rows: The features.
+        intercept: Whether the model has a constant term.
+        sketch: The width of the projection that estimates the scores, if any.
+        first_ridge: Says, once the spectrum is known, whose scores the second pass should take.
+
     Attributes:
         basis: ``whiten(indices)`` is ``coordinates(indices) @ basis``. Multiplying the basis by a
             narrow matrix first saves work when few directions are needed.
         slack: No row's leverage exceeds ``slack`` times its ``scores()``. It is 1 unless sketched.
     """
 
-    def __init__(self, rows: Rows, intercept: bool, sketch: int | None = None) -> None:
+    def __init__(
+        self,
+        rows: Rows,
+        intercept: bool,
+        sketch: int | None = None,
+        first_ridge: Callable[["Factors"], float] = lambda _: 0.0,
+    ) -> None:
         self.rows, self.intercept, self.num_rows = rows, intercept, rows.num_rows
-        self.whitening: TallWhitening | WideWhitening
+        self._scores: dict[float, Scores] = {}
+        ridge = 0.0
+
+        def adopt(whitening: TallWhitening | WideWhitening) -> Tensor:
+            nonlocal ridge
+            self._adopt(whitening, sketch)
+            ridge = first_ridge(self)
+            return self._score_matrix(ridge)
+
         if rows.num_rows > rows.num_columns:
-            self.whitening, norms = whiten_tall(
-                rows, intercept, lambda full: narrowed(full, sketch)
-            )
+            norms = whiten_tall(rows, intercept, adopt)
         else:
-            self.whitening, sketch = whiten_wide(rows, intercept), None
-            norms = self.whitening.squared_norms(self.whitening.matrix)
-        matrix = self.whitening.matrix
-        self.rank = matrix.shape[1] + intercept
-        self.sketch = sketch if sketch and sketch < matrix.shape[1] else None
-        self.slack = underestimate_bound(self.sketch) if self.sketch else 1.0
-        self.basis = self._after_intercept(matrix, self.num_rows**-0.5)
-        self._leverage = self._with_intercept(norms)
-        self._ridge_leverage: dict[float, Scores] = {}
+            whitening, sketch = whiten_wide(rows, intercept), None
+            norms = whitening.squared_norms(adopt(whitening))
+        self._remember(ridge, norms)
 
     def coordinates(self, indices: np.ndarray) -> Tensor:
         """The given rows, centred, after a column of ones if there is an intercept."""
@@ -65,17 +78,17 @@ class Factors:
         return Spectrum(self._after_intercept(axes, 1.0), np.r_[unpenalised, log_squares.numpy()])
 
     def scores(self, ridge: float = 0.0) -> Scores:
-        """Leverage, or ridge leverage, which costs one more pass the first time."""
-        if ridge == 0:
-            return self._leverage
-        if ridge not in self._ridge_leverage:
-            if len(self._ridge_leverage) == _CACHED_RIDGES:
-                del self._ridge_leverage[next(iter(self._ridge_leverage))]
-            shrunk = self.spectrum.axes * torch.from_numpy(self.spectrum.shares(ridge)).sqrt()
-            centred = self.whitening.matrix @ shrunk[self.intercept :, self.intercept :]
-            norms = self.whitening.squared_norms(narrowed(centred, self.sketch))
-            self._ridge_leverage[ridge] = self._with_intercept(norms)
-        return self._ridge_leverage[ridge]
+        """Leverage, or ridge leverage. A ridge that is new costs one more pass."""
+        if ridge not in self._scores:
+            self._remember(ridge, self.whitening.squared_norms(self._score_matrix(ridge)))
+        return self._scores[ridge]
+
+    def keep_chances(self, ridge: float) -> np.ndarray:
+        """The chance of each axis of the spectrum to take part in a draw with a positive ridge."""
+        # A share that rounds to one must stay optional, or a small budget could not be met.
+        chances = np.minimum(self.spectrum.shares(ridge), 1 - 2.0**-53)
+        chances[: self.intercept] = 1
+        return chances
 
     def as_scores(self, local: np.ndarray) -> Scores:
         """Make one number for each of this rank's rows into scores over the whole pool."""
@@ -91,9 +104,28 @@ class Factors:
             return 0.0
         return self.spectrum.ridge_for(budget / 2)
 
-    def _with_intercept(self, norms: np.ndarray) -> Scores:
+    def _adopt(self, whitening: TallWhitening | WideWhitening, sketch: int | None) -> None:
+        """Take on a whitening. A more precise one follows if the second pass contradicts it."""
+        self.whitening, width = whitening, whitening.matrix.shape[1]
+        self.rank = width + self.intercept
+        self.basis = self._after_intercept(whitening.matrix, self.num_rows**-0.5)
+        self.sketch = sketch if sketch and sketch < width else None
+        self.slack = underestimate_bound(self.sketch) if self.sketch else 1.0
+        vars(self).pop("spectrum", None)
+
+    def _score_matrix(self, ridge: float) -> Tensor:
+        matrix = self.whitening.matrix
+        if ridge > 0:
+            shrunk = self.spectrum.axes * torch.from_numpy(self.spectrum.shares(ridge)).sqrt()
+            matrix = matrix @ shrunk[self.intercept :, self.intercept :]
+        return narrowed(matrix, self.sketch)
+
+    def _remember(self, ridge: float, norms: np.ndarray) -> None:
+        ridges = [known for known in self._scores if known > 0]
+        if ridge > 0 and len(ridges) == _CACHED_RIDGES:
+            del self._scores[ridges[0]]
         norms += self.intercept / self.num_rows
-        return self.as_scores(norms)
+        self._scores[ridge] = self.as_scores(norms)
 
     def _after_intercept(self, matrix: Tensor, corner: float) -> Tensor:
         if not self.intercept:

@@ -74,14 +74,18 @@ class _Directions:
 
 
 def whiten_tall(
-    rows: Rows, intercept: bool, narrow: Callable[[Tensor], Tensor]
-) -> tuple[TallWhitening, np.ndarray]:
-    """Factorise the pool, and return the squared row norms under ``narrow(matrix)`` with it."""
+    rows: Rows, intercept: bool, adopt: Callable[[TallWhitening], Tensor]
+) -> np.ndarray:
+    """Hand ever more precise whitenings to ``adopt``, until one holds.
+
+    ``adopt`` returns a matrix. The second pass takes the squared row norms under it, and those for
+    the last whitening are the result.
+    """
     frame = guess_frame(rows, intercept)
     for dtype in dict.fromkeys([_fastest_dtype(rows), torch.float64]):
         frame, moments = _moments_in_range(rows, frame, dtype)
         centre = moments.sums / rows.num_rows * intercept
-        found = _from_gram(rows, frame, moments.gram, centre, dtype, narrow)
+        found = _from_gram(rows, frame, moments.gram, centre, dtype, adopt)
         if found is not None:
             return found
         logger.info("A %s Gram matrix is too coarse for this pool; using more precision.", dtype)
@@ -91,7 +95,7 @@ def whiten_tall(
     _, values, vectors = torch.linalg.svd(factor * reciprocal(norms))
     directions = _describe(rows, frame, centre, norms, values, vectors.T)
     whitening = _whitening(rows, frame, directions, directions.singular_values > directions.noise)
-    return whitening, whitening.squared_norms(narrow(whitening.matrix))
+    return whitening.squared_norms(adopt(whitening))
 
 
 def _fastest_dtype(rows: Rows) -> torch.dtype:
@@ -115,8 +119,8 @@ def _from_gram(
     gram: Tensor,
     centre: Tensor,
     dtype: torch.dtype,
-    narrow: Callable[[Tensor], Tensor],
-) -> tuple[TallWhitening, np.ndarray] | None:
+    adopt: Callable[[TallWhitening], Tensor],
+) -> np.ndarray | None:
     """Whiten by the Gram matrix's eigenvectors, or return None if the data contradicts them."""
     centred = gram - rows.num_rows * torch.outer(centre, centre)
     norms = centred.diagonal().clamp(min=0).sqrt()
@@ -140,9 +144,9 @@ def _from_gram(
 
     whitening = _whitening(rows, frame, directions, kept, dtype)
     probes = [directions.scaled(doubted_kept, values), directions.scaled(doubted_null, noise)]
-    measured = whitening.measure(narrow(whitening.matrix), torch.cat(probes, 1))
+    measured = whitening.measure(adopt(whitening), torch.cat(probes, 1))
     holds = _confirmed(whitening.matrix, measured, doubted_kept[kept].nonzero()[:, 0])
-    return (whitening, measured.squared) if all(rows.ranks.gather(holds)) else None
+    return measured.squared if all(rows.ranks.gather(holds)) else None
 
 
 def _confirmed(matrix: Tensor, measured: Norms, witnesses: Tensor) -> bool:

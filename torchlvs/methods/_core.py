@@ -15,6 +15,8 @@ logger = logging.getLogger(__name__)
 
 # Whitening is accurate to about this much, so a smaller eigenvalue may be a true zero.
 _NEGLIGIBLE_CHANCE = 1e-3
+# How many times more proposals a draw may take in order to spare a pass.
+_LOOSEST_BOUND = 4
 
 
 def draw_core(request: Request) -> np.ndarray:
@@ -41,12 +43,17 @@ def draw_ridge_core(
 
     Without a ridge this is the projection DPP, which has ``rank`` rows.
     """
-    basis = factors.basis
+    basis, proposal_ridge, slack = factors.basis, 0.0, factors.slack
     if ridge > 0:
-        kept = keep_at_most(_keep_chances(factors, ridge), limit, rng)
+        chances = factors.keep_chances(ridge)
+        kept = keep_at_most(chances, limit, rng)
         basis = basis @ factors.spectrum.axes[:, torch.from_numpy(kept)]
-    # Leverage bounds the row norms of any set of axes, so no draw needs a pass of its own.
-    return draw_projection(factors.coordinates, basis, factors.scores(), rng, factors.slack)
+        # Leverage bounds the row norms of any set of axes, so no draw needs a pass of its own.
+        # So does ridge leverage over the least chance kept, which spares the pass for leverage.
+        least = chances[kept].min(initial=1)
+        if chances.sum() <= _LOOSEST_BOUND * factors.rank * least:
+            proposal_ridge, slack = ridge, slack / least
+    return draw_projection(factors.coordinates, basis, factors.scores(proposal_ridge), rng, slack)
 
 
 def check_determined(factors: Factors, budget: int, ridge: float) -> None:
@@ -56,13 +63,6 @@ def check_determined(factors: Factors, budget: int, ridge: float) -> None:
             f"budget={budget} is below the pool's rank of {factors.rank}, so least squares has no "
             'unique answer. Raise the budget, or use ridge="auto".'
         )
-
-
-def _keep_chances(factors: Factors, ridge: float) -> np.ndarray:
-    # A share that rounds to one must stay optional, or a small budget could not be met.
-    chances = np.minimum(factors.spectrum.shares(ridge), 1 - 2.0**-53)
-    chances[: factors.intercept] = 1
-    return chances
 
 
 def _draw_cramped_core(request: Request) -> np.ndarray:
