@@ -8,6 +8,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torchlvs.data._dataset import WeightedDataset as WeightedDataset
+    from torchlvs.data._sampler import LeveragedVolumeSampler as LeveragedVolumeSampler
     from torchlvs.diagnostics.assessment import Assessment as Assessment
     from torchlvs.diagnostics.assessment import assess as assess
     from torchlvs.diagnostics.planning import Plan as Plan
@@ -21,10 +23,12 @@ __version__ = "0.1.0"
 
 _HOME_OF = {
     "Assessment": "diagnostics.assessment",
+    "LeveragedVolumeSampler": "data._sampler",
     "Plan": "diagnostics.planning",
     "Pool": "pool",
     "RidgeHead": "head",
     "Selection": "selection",
+    "WeightedDataset": "data._dataset",
     "assess": "diagnostics.assessment",
     "plan": "diagnostics.planning",
     "select": "methods._select",
