@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torchlvs.callback import LeveragedVolumeCallback as LeveragedVolumeCallback
     from torchlvs.data._dataset import WeightedDataset as WeightedDataset
     from torchlvs.data._sampler import LeveragedVolumeSampler as LeveragedVolumeSampler
     from torchlvs.diagnostics.assessment import Assessment as Assessment
@@ -16,6 +17,9 @@ if TYPE_CHECKING:
     from torchlvs.diagnostics.planning import plan as plan
     from torchlvs.head import RidgeHead as RidgeHead
     from torchlvs.methods._select import select as select
+    from torchlvs.metrics import WeightedMeanAbsoluteError as WeightedMeanAbsoluteError
+    from torchlvs.metrics import WeightedMeanSquaredError as WeightedMeanSquaredError
+    from torchlvs.metrics import WeightedR2Score as WeightedR2Score
     from torchlvs.pool import Pool as Pool
     from torchlvs.selection import Selection as Selection
 
@@ -23,17 +27,21 @@ __version__ = "0.1.0"
 
 _HOME_OF = {
     "Assessment": "diagnostics.assessment",
+    "LeveragedVolumeCallback": "callback",
     "LeveragedVolumeSampler": "data._sampler",
     "Plan": "diagnostics.planning",
     "Pool": "pool",
     "RidgeHead": "head",
     "Selection": "selection",
     "WeightedDataset": "data._dataset",
+    "WeightedMeanAbsoluteError": "metrics",
+    "WeightedMeanSquaredError": "metrics",
+    "WeightedR2Score": "metrics",
     "assess": "diagnostics.assessment",
     "plan": "diagnostics.planning",
     "select": "methods._select",
 }
-_SUBPACKAGES = ("dpp", "plots")
+_SUBPACKAGES = ("dpp", "lowrank", "plots", "volume")
 
 __all__ = list(_HOME_OF)
 

@@ -1,0 +1,76 @@
+"""Leverage scores for low-rank approximation."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlvs._checks import check_integer, check_penalty
+from torchlvs._random import random_stream, resolve_seed
+from torchlvs.dpp._decomposition import Decomposition, decompose
+from torchlvs.dpp._kernel import Kernel
+from torchlvs.dpp._pivots import PivotedCholesky
+from torchlvs.linalg.devices import device_for
+
+
+def rank_k_leverage(k: int, *, kernel: Any = None, features: Any = None) -> Tensor:
+    """Each row's squared norm in the ``k`` leading eigenvectors. The scores sum to ``k``.
+
+    With ``features``, those are its leading left singular vectors; nothing is centred. For the
+    scores of a matrix's columns, pass its transpose.
+
+    Example:
+        >>> rank_k_leverage(1, features=torch.tensor([[3.0, 0], [4, 0], [0, 1]]))
+        tensor([0.3600, 0.6400, 0.0000])
+    """
+    k, decomposition = check_integer(k, "k"), decompose(kernel=kernel, features=features)
+    if k > decomposition.rank:
+        raise ValueError(f"k={k} is above the rank of {decomposition.rank}. Lower k.")
+    leading = torch.from_numpy(np.argsort(-decomposition._log_values)[:k])
+    return _row_norms(decomposition, decomposition._basis[:, leading])
+
+
+def kernel_ridge_leverage(
+    ridge: float,
+    *,
+    kernel: Any = None,
+    features: Any = None,
+    landmarks: int | None = None,
+    seed: int | None = None,
+) -> Tensor:
+    """The diagonal of L·(L + ridge·I)⁻¹: each item's chance in the L-ensemble of L/ridge.
+
+    Args:
+        ridge: A positive number.
+        kernel: L, in any form that :mod:`torchlvs.dpp` takes.
+        features: Without a kernel function, L is ``features @ features.T``.
+        landmarks: Estimate the scores from this many columns of L, with no n × n matrix. That is
+            accurate once they leave a trace well below ``ridge`` unexplained.
+        seed: Decides the landmarks.
+
+    Example:
+        >>> kernel_ridge_leverage(1.0, kernel=torch.diag(torch.tensor([1.0, 3.0])))
+        tensor([0.5000, 0.7500])
+    """
+    if (ridge := check_penalty(ridge)) == 0:
+        raise ValueError("ridge=0 gives every row of a full-rank kernel the score 1. Pass more.")
+    if landmarks is not None:
+        count, entries = check_integer(landmarks, "landmarks"), Kernel(kernel, features)
+        entries.check_semidefinite()
+        cholesky = PivotedCholesky(entries, random_stream(resolve_seed(seed), "landmarks"))
+        scores, _ = cholesky.grow(count).ridge_leverage(ridge)
+        return _as_scores(scores, entries.result_dtype, entries.home)
+    decomposition = decompose(kernel=kernel, features=features)
+    log_shares = -np.logaddexp(0, math.log(ridge) - decomposition._log_values)
+    return _row_norms(decomposition, decomposition._basis * torch.from_numpy(log_shares / 2).exp())
+
+
+def _row_norms(decomposition: Decomposition, basis: Tensor) -> Tensor:
+    scores = decomposition._squared_norms(basis)
+    return _as_scores(scores, decomposition._result_dtype, decomposition._device)
+
+
+def _as_scores(scores: np.ndarray, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.from_numpy(scores).clamp(max=1).to(dtype).to(device_for(device, dtype))
