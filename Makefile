@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test format benchmark-env
+.PHONY: demo test format reference benchmark-env
 .SECONDARY:
 
 demo: $(VENV)/has-examples
@@ -17,6 +17,9 @@ test: $(VENV)/has-dev
 format: $(VENV)/has-dev
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
+
+reference: $(VENV)/has-dev
+	$(BIN)/python docs/build_reference.py
 
 benchmark-env: $(VENV)/has-benchmarks
 
