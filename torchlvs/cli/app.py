@@ -28,6 +28,10 @@ from torchlvs.methods._table import METHODS
 _Options = TypeVar("_Options", Overrides, Reading, SheetOptions)
 
 
+class _Stopped(BaseException):
+    """Stands in for KeyboardInterrupt, which click would answer with a line of its own."""
+
+
 class _InOrder(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
@@ -138,7 +142,7 @@ def run(arguments: list[str]) -> int:
         command = error.ctx.command_path if error.ctx else "torchlvs"
         show_error(f"{error.format_message()} See '{command} --help'.")
         return 2
-    except (click.Abort, KeyboardInterrupt):
+    except (_Stopped, click.Abort):
         show_error("Interrupted. No file was left half written.")
         return 130
     except BaseException as error:  # a panic in polars is no Exception
@@ -190,12 +194,16 @@ def _explain(error: BaseException) -> str:
 
 @contextmanager
 def _stopping_cleanly() -> Iterator[None]:
-    """Treat a request to terminate like Ctrl-C, so that no scratch file stays behind."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    """Unwind on Ctrl-C or a request to terminate, so that no scratch file stays behind."""
+
+    def stop(*_: object) -> None:
+        raise _Stopped
+
+    may_listen = threading.current_thread() is threading.main_thread()
+    signals = (signal.SIGINT, signal.SIGTERM) if may_listen else ()
+    handlers = {number: signal.signal(number, stop) for number in signals}
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, before)
+        for number, handler in handlers.items():
+            signal.signal(number, handler)

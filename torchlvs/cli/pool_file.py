@@ -151,7 +151,7 @@ def _encode(reader: ColumnReader, recipe: Recipe) -> PoolFile:
 def _as_table(source: Table | Matrix) -> Table:
     if isinstance(source, Table):
         return source
-    check_shape(*source.values.shape, source.path)
+    check_shape(len(source), source.values.shape[1], source.path)
     return source.to_table()
 
 

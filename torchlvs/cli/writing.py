@@ -59,7 +59,7 @@ def _as_text(cell: str) -> str:
 
 def _write_workbook(scratch: Path, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     from openpyxl import Workbook
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, Cell
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, Cell, WriteOnlyCell
 
     if len(header) > _MAX_WORKSHEET_COLUMNS:
         raise ValueError(f"A worksheet cannot hold {len(header):,} columns. Write a .csv file.")
@@ -68,7 +68,7 @@ def _write_workbook(scratch: Path, header: Sequence[str], rows: Iterable[Sequenc
     worksheet.freeze_panes = "A2"
 
     def text(value: str) -> Cell:
-        cell = Cell(worksheet, value=ILLEGAL_CHARACTERS_RE.sub("", value)[:_MAX_CELL_LENGTH])
+        cell = WriteOnlyCell(worksheet, ILLEGAL_CHARACTERS_RE.sub("", value)[:_MAX_CELL_LENGTH])
         cell.data_type = "s"
         if value.startswith(_FORMULA_START):
             cell.quotePrefix = True  # it stays text even when someone edits it

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from torchlvs.cli.columns.reader import ColumnReader
+from torchlvs.cli.columns.threads import for_each
 from torchlvs.cli.tables.limits import check_memory
 from torchlvs.cli.tables.parquet import is_vector
 from torchlvs.cli.tables.table import Table, counted, listed, match_columns, quoted
@@ -123,25 +124,32 @@ def encode(coding: Coding, reader: ColumnReader, places: dict[str, str]) -> np.n
         "Leave out columns with many categories, with --exclude.",
     )
     features = np.empty((len(table), width), order="F")
-    for column in coding.used:
+
+    def fill(column: Column) -> str | None:
         name, block = places[column.name], features[:, spans[column.name]]
         if column.kind == "vector":
             block[:] = vectors(table, name, column.length)
-        elif is_vector(table.cells[name]):
+            return None
+        if is_vector(table.cells[name]):
             raise ValueError(f"{table.path}: column {name!r} holds lists, unlike the pool's.")
-        elif column.kind == "category":
-            _encode_category(column, reader, name, coding.keep_case, block)
-        else:
-            _encode_values(column, reader, name, block)
+        if column.kind == "category":
+            return _encode_category(column, reader, name, coding.keep_case, block)
+        return _encode_values(column, reader, name, block)
+
+    table.notices += filter(None, for_each(fill, coding.used))
     return features
 
 
 def checksums(coding: Coding, features: np.ndarray) -> dict[str, int]:
     """Sum up each column's features, in float32 so that saving the file again changes nothing."""
-    return {
-        name: zlib.crc32(np.ascontiguousarray(features[:, span].T + 0.0, dtype="<f4").data)
-        for name, span in coding.spans().items()
-    }
+
+    def checksum(span: slice) -> int:
+        values = features[:, span].T.astype("<f4", order="C")
+        values += 0.0  # -0.0 becomes 0.0
+        return zlib.crc32(values.data)
+
+    spans = coding.spans()
+    return dict(zip(spans, for_each(checksum, spans.values()), strict=True))
 
 
 def values_of(column: Column, reader: ColumnReader, name: str) -> np.ndarray:
@@ -180,7 +188,10 @@ def vectors(table: Table, name: str, length: int) -> np.ndarray:
     )
 
 
-def _encode_values(column: Column, reader: ColumnReader, name: str, block: np.ndarray) -> None:
+def _encode_values(
+    column: Column, reader: ColumnReader, name: str, block: np.ndarray
+) -> str | None:
+    """Fill ``block``, and return a notice if there is reason for one."""
     values = values_of(column, reader, name)
     unit = reader.numbers(name).unit if column.kind == "number" else ""
     if unit and column.unit and unit != column.unit:
@@ -196,30 +207,32 @@ def _encode_values(column: Column, reader: ColumnReader, name: str, block: np.nd
     if column.flagged:
         block[:, -1] = empty
     elif empty.any():
-        reader.table.notices.append(
+        return (
             f"{reader.table.path}: column {name!r} has {counted(int(empty.sum()), 'empty cell')}, "
             "filled with the pool's mean."
         )
+    return None
 
 
 def _encode_category(
     column: Column, reader: ColumnReader, name: str, keep_case: bool, block: np.ndarray
-) -> None:
-    texts = reader.texts(name).fill_null(EMPTY_LEVEL)
-    spellings = texts.unique()
+) -> str | None:
+    """Fill ``block``, and return a notice if there is reason for one."""
+    spellings, spelling_of_row = reader.distinct(name)
     known = level_keys(pl.Series(column.levels, dtype=pl.String), keep_case)
     positions = level_keys(spellings, keep_case).replace_strict(
         known, range(len(known)), default=-1
     )
-    levels = texts.replace_strict(spellings, positions).to_numpy()
-    block[:] = 0.0
-    rows = np.flatnonzero(levels > 0)
-    block[rows, levels[rows] - 1] = 1.0
+    levels = positions.to_numpy()[spelling_of_row]
+    for level in range(1, len(known)):
+        block[:, level - 1] = levels == level
     unknown = np.flatnonzero(levels < 0)
-    if len(unknown):
-        block[unknown] = column.shares[1:]
-        reader.table.notices.append(
-            f"{reader.table.path}: column {name!r} has a new category in "
-            f"{counted(len(unknown), 'row')}, such as {quoted(texts[int(unknown[0])])}. "
-            "These get the pool's average over the known categories."
-        )
+    if not len(unknown):
+        return None
+    block[unknown] = column.shares[1:]
+    example = quoted(spellings[int(spelling_of_row[unknown[0]])] or EMPTY_LEVEL)
+    return (
+        f"{reader.table.path}: column {name!r} has a new category in "
+        f"{counted(len(unknown), 'row')}, such as {example}. "
+        "These get the pool's average over the known categories."
+    )

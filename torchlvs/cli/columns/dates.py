@@ -7,14 +7,12 @@ import polars as pl
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 SERIAL_OF_1970 = 25_569
 
-_MONTHS = {
-    spelling: number
-    for number, name in enumerate(
-        ["january", "february", "march", "april", "may", "june", "july", "august", "september", "october", "november", "december"],
-        1,
-    )
-    for spelling in (name, name[:3], name[:4])
-}
+MONTHS = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
+MONTH_START = "|".join(name[:3] for name in MONTHS)
+_MONTH_NUMBERS = {name[:end]: at for at, name in enumerate(MONTHS, 1) for end in (3, 4, None)}
 _CLOCK = (
     r"(?P<hour>[0-9]{1,2}):(?P<minute>[0-5][0-9])(?::(?P<second>[0-5][0-9](?:[.,][0-9]+)?))?"
     r" ?(?P<half>am|pm)? ?(?:z|utc|gmt)?(?:(?P<east>[+-][0-9]{2}):?(?P<east_minutes>[0-9]{2})?)?"
@@ -52,28 +50,26 @@ def read_dates(texts: pl.Series) -> dict[str, pl.Series]:
     else:
         dates, time = lower.str.replace(f"^{_WEEKDAY}", ""), None
     distinct = dates.drop_nulls().unique()
-    clear = pl.select(
-        pl.coalesce(
-            *(
+    clear = pl.select(pl.when(distinct == "").then(0.0)).to_series()
+    for shape in _CLEAR_SHAPES:
+        if clear.null_count() and distinct.str.contains(f"^{shape}$").any():
+            clear = clear.fill_null(
                 _days(distinct.str.extract_groups(f"^{shape}$").struct.unnest())
-                for shape in _CLEAR_SHAPES
-            ),
-            pl.when(distinct == "").then(0.0),
-        )
-    ).to_series()
-    fields = (
-        distinct.set(~distinct.str.contains(_OPEN_SHAPE), None)
-        .str.extract_groups("([0-9]+)[^0-9]+([0-9]+)[^0-9]+([0-9]+)")
-        .struct.unnest()
-    )
-    readings = {}
-    for order in DATE_ORDERS:
-        fields.columns = list(order)
-        days = dates.replace_strict(
-            distinct, clear.fill_null(_days(fields)), default=None, return_dtype=pl.Float64
-        )
-        readings[order] = days if time is None else days + time
-    return readings
+            )
+
+    def spread(days: pl.Series) -> pl.Series:
+        days = dates.replace_strict(distinct, days, default=None, return_dtype=pl.Float64)
+        return days if time is None else days + time
+
+    is_open = distinct.str.contains(_OPEN_SHAPE)
+    if not is_open.any():
+        return dict.fromkeys(DATE_ORDERS, spread(clear))
+    pattern = "([0-9]+)[^0-9]+([0-9]+)[^0-9]+([0-9]+)"
+    fields = distinct.set(~is_open, None).str.extract_groups(pattern).struct
+    return {
+        order: spread(clear.fill_null(_days(fields.rename_fields(list(order)).struct.unnest())))
+        for order in DATE_ORDERS
+    }
 
 
 def write_date(days: float) -> str:
@@ -87,7 +83,9 @@ def _days(fields: pl.DataFrame) -> pl.Series:
     century = (
         pl.when(pl.col("y").str.len_bytes() > 2).then(0).when(year < 69).then(2000).otherwise(1900)
     )
-    month = pl.col("m").replace_strict(_MONTHS, default=pl.col("m").cast(pl.Int64, strict=False))
+    month = pl.col("m").replace_strict(
+        _MONTH_NUMBERS, default=pl.col("m").cast(pl.Int64, strict=False)
+    )
     day = pl.col("d").replace("", "1")
     iso = pl.format("{}-{}-{}", year + century, month, day)
     valid = pl.when(day.str.len_bytes() <= 2).then(iso.str.to_date("%Y-%m-%d", strict=False))

@@ -8,6 +8,7 @@ import polars as pl
 from torchlvs.cli.columns.coding import Coding, Column, Kind, level_keys, values_of
 from torchlvs.cli.columns.numbers import spell
 from torchlvs.cli.columns.reader import ColumnReader, Values
+from torchlvs.cli.columns.threads import for_each
 from torchlvs.cli.options import Overrides
 from torchlvs.cli.tables.limits import MAX_COLUMNS
 from torchlvs.cli.tables.parquet import is_vector
@@ -26,9 +27,9 @@ def infer_coding(reader: ColumnReader, overrides: Overrides) -> Coding:
     """Choose how to code each column, and learn its mean, spread or categories."""
     table = reader.table
     chosen = chosen_kinds(table.cells.columns, overrides)
-    columns = [
-        _code(reader, name, chosen.get(name), overrides.keep_case) for name in table.cells.columns
-    ]
+    columns = for_each(
+        lambda name: _code(reader, name, chosen.get(name), overrides.keep_case), table.cells.columns
+    )
     coding = Coding(columns, table.named, keep_case=overrides.keep_case)
     width = len(coding.features())
     if not width:
@@ -108,6 +109,8 @@ def guess_kind(reader: ColumnReader, name: str) -> Kind | None:
         return "date"
     if not (reader.is_plain(name) or reader.may_hold_values(name)):
         return "category"
+    if reader.starts_with_dates(name):
+        return None if len(reader.dates(name).unread) else "date"
     numbers = reader.numbers(name)
     if not len(numbers.unread):
         start = numbers.numbers[:100]
@@ -179,7 +182,7 @@ def _standardise(column: Column, values: np.ndarray, read: Values) -> Column:
         centred -= centre
         column.mean, column.scale = (
             centre * span,
-            float(np.sqrt(centred @ centred / len(centred))) * span,
+            float(np.sqrt(np.einsum("i,i", centred, centred) / len(centred))) * span,
         )
     what = "number" if column.kind == "number" else "date, as days"
     details = [
@@ -194,20 +197,25 @@ def _standardise(column: Column, values: np.ndarray, read: Values) -> Column:
 
 
 def _code_category(reader: ColumnReader, name: str, keep_case: bool, asked: bool) -> Column:
-    texts = reader.texts(name).fill_null("").alias("text")
-    filled = int((texts != "").sum())
     too_many = Column(
         name, "unused", "left out: identifiers or free text (--categorical or --numeric keeps it)"
     )
-    if not asked and texts.head(10_000).n_unique() > 10 * MAX_CATEGORIES:
+    if not asked and reader.table.cells[name].head(10_000).n_unique() > 10 * MAX_CATEGORIES:
         return too_many
-    spellings = texts.value_counts().sort("count", "text", descending=[True, False])
+    texts, positions = reader.distinct(name)
+    spellings = (
+        pl.DataFrame({"text": texts.fill_null(""), "count": np.bincount(positions)})
+        .group_by("text")
+        .sum()
+        .sort("count", "text", descending=[True, False])
+    )
+    rows, filled = len(positions), int(spellings.filter(pl.col("text") != "")["count"].sum())
     levels = (
         spellings.with_columns(key=level_keys(spellings["text"], keep_case))
         .group_by("key")
         .agg(pl.col("text").first(), pl.col("count").sum(), cases=pl.len())
     )
-    distinct = levels.height - (filled < len(texts))
+    distinct = levels.height - (filled < rows)
     if levels.height == 1:
         return Column(
             name,
@@ -223,9 +231,9 @@ def _code_category(reader: ColumnReader, name: str, keep_case: bool, asked: bool
     note = (
         f"{distinct:,} categories, one-hot coded against {quoted(levels['text'][0] or '(empty)')}"
     )
-    if filled < len(texts):
-        note += f"; {counted(len(texts) - filled, 'empty cell')} flagged"
+    if filled < rows:
+        note += f"; {counted(rows - filled, 'empty cell')} flagged"
     if (levels["cases"] > 1).any() and not keep_case:
         note += "; spellings that differ in case or spacing merged (see --keep-case)"
-    shares = (levels["count"] / len(texts)).to_list()
+    shares = (levels["count"] / rows).to_list()
     return Column(name, "category", note, levels=levels["text"].to_list(), shares=shares)

@@ -47,7 +47,7 @@ class Spellings:
 
 
 def spell(texts: pl.Series) -> Spellings:
-    """Read trimmed cells under both decimal marks, without a unit that they all carry."""
+    """Read trimmed cells under both decimal marks, without the unit that most of them carry."""
     unit = ""
     if texts.str.contains(r"[^0-9.,eE+-]|-$").any():
         texts, unit = _without_unit(
@@ -72,7 +72,8 @@ def _without_unit(texts: pl.Series) -> tuple[pl.Series, str]:
     parts = texts.str.extract_groups(_WITH_UNIT).struct.unnest()
     sign, prefix, digits, suffix = parts.get_columns()
     units = (prefix.fill_null("") + suffix.fill_null("")).str.strip_chars()
-    found = units.filter(digits.is_not_null()).unique()
-    if len(found) != 1 or not found[0]:
+    found = units.filter(digits.is_not_null())
+    unit = found.mode().sort()[0] if len(found) else ""
+    if not unit or (found == unit).sum() < 0.8 * len(found):
         return texts, ""
-    return sign + digits, found[0]
+    return (sign + digits).set(units != unit, None), unit

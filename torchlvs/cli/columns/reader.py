@@ -6,12 +6,16 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from torchlvs.cli.columns.dates import DATE_ORDERS, SERIAL_OF_1970, read_dates
+from torchlvs.cli.columns.dates import DATE_ORDERS, MONTH_START, SERIAL_OF_1970, read_dates
 from torchlvs.cli.columns.numbers import MARK_NAMES, Spellings, spell
+from torchlvs.cli.columns.threads import for_each
 from torchlvs.cli.options import Reading
 from torchlvs.cli.tables.table import MISSING, Table, quoted
 
 _PROBE_ROWS = 1000
+_COULD_BE_VALUE = (
+    rf"(?i)^(?:\P{{L}}*|(?:{MONTH_START}|mon|tue|wed|thu|fri|sat|sun|us|eur|gbp|chf|.\$).*)\d"
+)
 _COULD_BE_GROUPED = r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$"
 
 
@@ -49,13 +53,30 @@ class ColumnReader:
         self._numbers: dict[str, Values] = {}
         self._dates: dict[str, Values] = {}
         self._texts: dict[str, pl.Series] = {}
+        self._distinct: dict[str, tuple[pl.Series, np.ndarray]] = {}
+        self._may_hold_values: dict[str, bool] = {}
         self._marks_shown: dict[bool, set[str]] = {}
+        self._plain = self._convert_plain()
 
     def texts(self, name: str) -> pl.Series:
         """Return a column's cells trimmed, with null for every spelling of a missing value."""
         if name not in self._texts:
             self._texts[name] = self._tidy(self.table.cells[name])
         return self._texts[name]
+
+    def distinct(self, name: str) -> tuple[pl.Series, np.ndarray]:
+        """Return a column's different cells, as :meth:`texts` would, and each row's among them."""
+        if name not in self._distinct:
+            column = self.table.cells[name]
+            column = (
+                column.fill_null("")
+                if column.dtype == pl.String
+                else self.texts(name).fill_null("")
+            )
+            cells = column.unique(maintain_order=True)
+            positions = column.cast(pl.Enum(cells)).to_physical().to_numpy()
+            self._distinct[name] = self._tidy(cells), positions
+        return self._distinct[name]
 
     def numbers(self, name: str, usual_mark: str = "") -> Values:
         """Read a column as numbers. ``usual_mark`` settles what the file leaves open."""
@@ -84,11 +105,21 @@ class ColumnReader:
 
     def may_hold_values(self, name: str) -> bool:
         """Whether any of a spread of a column's cells could be a number or a date."""
-        probe = self._probe(name)
-        if probe.is_empty():
-            return True
-        readings = [*spell(probe).values.values(), *read_dates(probe).values()]
-        return any(reading.is_not_null().any() for reading in readings)
+        if name not in self._may_hold_values:
+            probe = self._probe(name)
+            likely = probe.filter(probe.str.contains(_COULD_BE_VALUE))
+            readable = len(likely) > 0 and (
+                self.starts_with_dates(name)
+                or any(each.count() for each in spell(likely).values.values())
+                or any(each.count() for each in read_dates(likely).values())
+            )
+            self._may_hold_values[name] = probe.is_empty() or readable
+        return self._may_hold_values[name]
+
+    def starts_with_dates(self, name: str) -> bool:
+        """Whether a column's first cells are written as no number is, like 2024-01-31."""
+        start = self._tidy(self.table.cells[name].head(100)).drop_nulls()
+        return len(start) > 0 and bool(start.str.contains(r"^[0-9]+[-/][0-9]+[-/][0-9]").all())
 
     def is_plain(self, name: str) -> bool:
         """Whether a column holds only numbers as a program writes them, and empty cells."""
@@ -114,19 +145,22 @@ class ColumnReader:
             )
         return values.numbers
 
-    @cached_property
-    def _plain(self) -> dict[str, pl.Series]:
-        """The columns that need no interpretation, converted together so that all cores help."""
+    def _convert_plain(self) -> dict[str, np.ndarray]:
+        """Convert the columns that need no interpretation."""
+
+        def convert(column: pl.Series) -> np.ndarray | None:
+            if not (column.dtype == pl.String or column.dtype.is_numeric()):
+                return None
+            # The first rows spare most columns of text the whole attempt.
+            for part in (column.head(100), column):
+                numbers = part.cast(pl.Float64, strict=False)
+                if numbers.null_count() > part.null_count():
+                    return None
+            return numbers.to_numpy()
+
         cells = self.table.cells
-        names = [
-            name for name, dtype in cells.schema.items() if dtype == pl.String or dtype.is_numeric()
-        ]
-        cast = cells[names].cast(pl.Float64, strict=False).get_columns()
-        return {
-            column.name: column
-            for column in cast
-            if column.null_count() == cells[column.name].null_count()
-        }
+        converted = zip(cells.columns, for_each(convert, cells.iter_columns()), strict=True)
+        return {name: numbers for name, numbers in converted if numbers is not None}
 
     def _tidy(self, column: pl.Series) -> pl.Series:
         if column.dtype.is_float():
@@ -148,21 +182,24 @@ class ColumnReader:
             dotted = column.filter(column.str.contains(".", literal=True))
             if len(dotted) and dotted.str.contains(_COULD_BE_GROUPED).all():
                 return None
-        return Values(self._plain[name].to_numpy(), np.empty(0, dtype=np.int64), ".")
+        return Values(self._plain[name], np.empty(0, dtype=np.int64), ".")
 
     def _marks(self, with_plain: bool = True) -> set[str]:
         """The decimal marks that columns of numbers show beyond doubt."""
         if with_plain not in self._marks_shown:
-            marks = self._marks_shown[with_plain] = set()
+            marks: set[str] = set()
             for name, dtype in self.table.cells.schema.items():
                 if dtype == pl.String and (with_plain or name not in self._plain):
                     probe = self._probe(name)
+                    if not probe.str.contains("[0-9][.,][0-9]").any():
+                        continue
                     spellings = spell(probe)
                     marks.update(
                         mark
                         for mark, values in spellings.values.items()
                         if spellings.votes(mark) and values.null_count() < len(probe) / 10
                     )
+            self._marks_shown[with_plain] = marks
         return self._marks_shown[with_plain]
 
     def _spelled_numbers(self, name: str, usual_mark: str) -> Values:
@@ -212,7 +249,7 @@ class ColumnReader:
         if column.dtype.is_temporal():
             days = column.dt.epoch("us") / 86_400e6
             return Values(days.to_numpy(), np.empty(0, dtype=np.int64))
-        texts = self.texts(name)
+        texts, positions = self.distinct(name)
         readings = read_dates(texts)
         orders = _best_orders(readings)
         order, doubt = orders[0], None
@@ -220,7 +257,7 @@ class ColumnReader:
         if named and readings[named].null_count() == readings[order].null_count():
             order = named
         elif len(differing := _differing(readings, orders)):
-            example = texts[differing[0]]
+            example, row = texts[differing[0]], int(np.argmax(positions == differing[0]))
             # Dates with dots put the day first wherever they are in use.
             dotted = "dmy" if "." in example[:3] else ""
             grounds = (self._file_order, dotted, usual_order)
@@ -228,20 +265,24 @@ class ColumnReader:
             if not order:
                 order = orders[0]
                 doubt = (
-                    f"{self.table.place(differing[0])}: the date {quoted(example)} in column "
+                    f"{self.table.place(row)}: the date {quoted(example)} in column "
                     f"{name!r} can be read in more than one order. Name it, with --date-order "
                     f"{' or '.join(orders)}."
                 )
-        unread = (readings[order].is_null() & texts.is_not_null()).arg_true().to_numpy()
+        unread = np.flatnonzero(
+            (readings[order].is_null() & texts.is_not_null()).to_numpy()[positions]
+        )
         mattered = len(_differing(readings, list(DATE_ORDERS))) > 0
-        return Values(readings[order].to_numpy(), unread, order if mattered else "", doubt=doubt)
+        return Values(
+            readings[order].to_numpy()[positions], unread, order if mattered else "", doubt=doubt
+        )
 
     @cached_property
     def _file_order(self) -> str:
         """The order that the file's other dates show beyond doubt, if they agree."""
-        shown = set()
+        shown: set[str] = set()
         for name, dtype in self.table.cells.schema.items():
-            if dtype == pl.String and name not in self._plain:
+            if dtype == pl.String and name not in self._plain and self.may_hold_values(name):
                 orders = _best_orders(read_dates(self._probe(name)))
                 shown.update(orders if len(orders) == 1 else ())
         return shown.pop() if len(shown) == 1 else ""

@@ -82,16 +82,19 @@ def _handle_leaks(context: Context, pairing: Pairing, rows: np.ndarray, labels: 
         )
         if np.mean(abs(values - labels[labelled]) <= 1e-5 * column.scale) < 0.95:
             continue
-        if pairing.confirmed or len(spans) == 1:
-            context.notices.append(
-                f"The labels are a copy of the column {column.name!r}, so the head only repeats "
-                f"it. To predict it from the others, add --exclude {column.name!r}."
-            )
-        else:
-            context.notices.append(
-                f"The labels are a copy of the column {column.name!r}, so it is left out."
-            )
-            pairing.exclude(context, [column.name], "left out: it is the label")
+        name = column.name
+        if pairing.record is None and len(spans) > 1:
+            narrower = replace(pairing)
+            narrower.exclude(context, [name], "left out: it is the label")
+            # Weights cannot vouch for a column that the others determine.
+            if not pairing.confirmed or narrower.pool.rank == pairing.pool.rank:
+                pairing.file, pairing.pool = narrower.file, narrower.pool
+                context.notices.append(f"The labels are a copy of {name!r}, so it is left out.")
+                return
+        context.notices.append(
+            f"The labels are a copy of the column {name!r}, so the head only repeats it. "
+            f"To predict it from the others, add --exclude {name!r}."
+        )
         return
 
 
@@ -164,6 +167,8 @@ def _in_own_units(coding: Coding, report: "Assessment") -> dict[str, Any]:
 
 def _print(context: Context, result: dict[str, Any]) -> None:
     def figure(value: float, digits: int) -> str:
+        if 10**digits <= abs(value) < 1e12:
+            return f"{value:.0f}"
         return f"{value:.{digits}g}" if np.isfinite(value) else "unknown"
 
     console, coefficients = context.console, result["coefficients"]

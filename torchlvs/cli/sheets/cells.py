@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from torchlvs.cli.columns.coding import Column, Kind, level_keys, values_of
-from torchlvs.cli.columns.dates import SERIAL_OF_1970, read_dates, write_date
+from torchlvs.cli.columns.dates import MONTH_START, SERIAL_OF_1970, read_dates, write_date
 from torchlvs.cli.columns.inference import guess_kind
 from torchlvs.cli.columns.numbers import spell
 from torchlvs.cli.columns.reader import ColumnReader
@@ -29,7 +29,7 @@ def pool_cells(pool: PoolFile, rows: np.ndarray) -> dict[str, list[str]]:
 def column_cells(
     reader: ColumnReader, name: str, rows: np.ndarray, kind: Kind | None = None
 ) -> list[str]:
-    """Return cells as typed, unless a sheet with decimal points and ISO dates would misstate them."""
+    """Return cells as typed, except that numbers get a decimal point and dates the ISO form."""
     column = reader.table.cells[name]
     typed = [(cell or "").strip() for cell in column.gather(rows).cast(pl.String)]
     if column.dtype != pl.String:
@@ -79,7 +79,8 @@ def check_cells(sheet: Sheet, pool: PoolFile, pool_is_verified: bool) -> None:
             "apart from the other columns. Restore it."
         )
     sheet.table.notices.append(
-        f"{finding} ({counted(int(np.sum(differing > 0)), 'line')} like this). The pool's values are used."
+        f"{finding} ({counted(int(np.sum(differing > 0)), 'line')} like this). "
+        "The pool's values are used."
     )
 
 
@@ -137,6 +138,6 @@ def _shows_texts(texts: pl.Series, originals: pl.Series) -> np.ndarray:
     expected = level_keys(originals, keep_case=False)
     # Spreadsheets turn codes into numbers or dates, translate TRUE, and garble accents.
     robust = expected.str.contains(r"^[a-z][ -~]{0,200}$") & ~expected.str.contains(
-        r"^(true|false)$|^(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ -]?[0-9]"
+        rf"^(true|false)$|^({MONTH_START})[a-z]*[ -]?[0-9]"
     )
     return ((level_keys(texts, keep_case=False) == expected) | ~robust).to_numpy()

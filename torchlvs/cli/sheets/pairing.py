@@ -82,8 +82,9 @@ def _pair_by_record(context: Context, sheet: Sheet, record: Record) -> Pairing:
     edited = np.flatnonzero(~sheet.shows_weights(weights))
     if len(edited) and "weight" in sheet.own:
         sheet.table.notices.append(
-            f"{sheet.table.place(edited[0])}: the weight was changed ({counted(len(edited), 'line')} "
-            "like this). The recorded weights are used; --no-record takes the sheet's."
+            f"{sheet.table.place(edited[0])}: the weight was changed (on "
+            f"{counted(len(edited), 'line')}). The recorded weights are used; --no-record takes "
+            "the sheet's."
         )
     return Pairing(file, pool or context.factorise(file), weights, record)
 
@@ -105,9 +106,9 @@ def _pair_by_content(context: Context, sheet: Sheet, trusted: bool) -> Pairing:
     lost = f"No record (a file ending in {SUFFIX}) was found for {sheet.table.path}"
     if verdict is False:
         raise ValueError(
-            f"{lost}, and its weights do not quite follow from {context.pool}: the pool has changed "
-            "since the rows were selected, or the weights or the column options have. Use the "
-            "original pool and options, name the record with --record, or go on with --no-record."
+            f"{lost}, and its weights do not quite follow from {context.pool}: the pool has "
+            "changed since the rows were selected, or the weights or the column options have. Use "
+            "the original pool and options, name the record with --record, or add --no-record."
         )
     pairing.confirmed = bool(verdict)
     sheet.table.notices.append(
@@ -128,7 +129,10 @@ def _consult_weights(context: Context, sheet: Sheet, pairing: Pairing) -> bool |
         return None
     precise = str(pairing.file.features.dtype).endswith("float64")
     verdict = evidence.verdict(pairing.pool, precise)
-    if verdict or not (names := evidence.columns_left_out(pairing.file)):
+    names = evidence.columns_left_out(pairing.file)
+    if names is None:
+        return None
+    if verdict or not names:
         return verdict
     narrower = replace(pairing)
     narrower.exclude(context, names, "left out, as it was by select")

@@ -6,6 +6,7 @@ weight times leverage is constant for the right pool and the right columns, and 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from torchlvs.cli.sheets.sheet import rounding_error
 from torchlvs.pool import Pool, factors_of
 
 _MIN_ROWS = 8
-_MAX_ROWS = 500
+_MAX_ROWS = 200
+_MAX_TRIALS = 1000
 _MAX_FEATURES = 200
+_EXACT = 1e-6
 # Leverage moves by less than this when a column goes, so coarser weights cannot tell.
 _COARSEST_ROUNDING = 0.02
 # Other methods' weights miss by far more than this.
@@ -40,7 +43,7 @@ class Evidence:
         return cls(rows[telling], weights[telling], float(np.sqrt(np.mean(error[telling] ** 2))))
 
     def verdict(self, pool: Pool, precise: bool) -> bool | None:
-        """Whether the weights come from this pool. ``None`` means from another method, if at all."""
+        """Whether the weights come from this pool. ``None`` means that they follow no leverage."""
         factors = factors_of(pool)
         squares = (factors.whiten(self.rows) @ factors.spectrum.axes).square().numpy()
         misfit = self._least_misfit(squares, factors.spectrum.log_squares)
@@ -48,8 +51,8 @@ class Evidence:
             return True
         return False if misfit < _NEAR_MISS else None
 
-    def columns_left_out(self, pool: PoolFile) -> list[str]:
-        """Drop columns one at a time, for as long as that explains the weights better."""
+    def columns_left_out(self, pool: PoolFile) -> list[str] | None:
+        """Find the columns without which the weights fit best, or ``None`` if several sets do."""
         spans = pool.coding.spans()
         if pool.coding.matrix or pool.features.shape[1] > _MAX_FEATURES:
             return []
@@ -57,7 +60,7 @@ class Evidence:
         gram = pool.features.T @ pool.features - len(pool) * np.outer(mean, mean)
         centred = pool.features[self.rows] - mean
 
-        def misfit_without(names: list[str]) -> float:
+        def misfit_without(names: set[str]) -> float:
             kept = np.r_[tuple(span for name, span in spans.items() if name not in names)]
             values, vectors = np.linalg.eigh(gram[np.ix_(kept, kept)])
             real = values > 1e-13 * values[-1]
@@ -67,7 +70,8 @@ class Evidence:
                 np.c_[intercept, squares], np.r_[np.inf, np.log(values[real])]
             )
 
-        return _eliminate(list(spans), misfit_without, 1.5 * self.tolerance + 1e-7)
+        dropped = _search(list(spans), misfit_without, 1.5 * self.tolerance + 1e-7)
+        return None if dropped is None else [name for name in spans if name in dropped]
 
     def _least_misfit(self, squares: np.ndarray, log_spectrum: np.ndarray) -> float:
         """The spread of log(weight · leverage), under the ridge that makes it least."""
@@ -89,15 +93,31 @@ class Evidence:
         return float(misfits[best])
 
 
-def _eliminate(
-    names: list[str], misfit_without: Callable[[list[str]], float], goal: float
-) -> list[str]:
-    dropped: list[str] = []
-    misfit = misfit_without(dropped)
-    while misfit > goal and len(dropped) < len(names) - 1:
-        trials = {name: misfit_without([*dropped, name]) for name in names if name not in dropped}
-        best = min(trials, key=trials.__getitem__)
-        if trials[best] >= misfit:
-            break
-        dropped, misfit = [*dropped, best], trials[best]
-    return dropped
+def _search(
+    names: list[str], misfit_without: Callable[[set[str]], float], goal: float
+) -> set[str] | None:
+    """Drop or restore one or two columns at a time, for as long as the misfit falls."""
+    misfits: dict[frozenset[str], float] = {}
+
+    def misfit(dropped: frozenset[str]) -> float:
+        if dropped not in misfits:
+            affordable = len(dropped) < len(names) and len(misfits) < _MAX_TRIALS
+            misfits[dropped] = misfit_without(set(dropped)) if affordable else np.inf
+        return misfits[dropped]
+
+    dropped: frozenset[str] = frozenset()
+    while misfit(dropped) > goal:
+        for size in (1, 2):
+            steps = (dropped ^ set(step) for step in combinations(names, size))
+            best = min(steps, key=misfit, default=dropped)
+            if misfit(best) < misfit(dropped):
+                break
+        else:
+            return set(dropped)
+        dropped = best
+    # Columns that nearly determine each other cannot be told apart by rounded weights.
+    rivals = [dropped ^ {name} for name in names]
+    rivals += [dropped ^ {out, kept} for out in dropped for kept in names if kept != out]
+    if goal > _EXACT and any(misfit(rival) <= goal for rival in rivals):
+        return None
+    return set(dropped)

@@ -143,7 +143,8 @@ def _rows(reader: ColumnReader, name: str) -> np.ndarray:
     if len(faulty):
         cell = quoted(reader.table.cells[int(faulty[0]), name] or "")
         raise ValueError(
-            f"{reader.table.place(faulty[0])}: {cell} is not a row number. Restore it, or remove the line."
+            f"{reader.table.place(faulty[0])}: {cell} is not a row number. "
+            "Restore it, or remove the line."
         )
     seen: dict[int, int] = {}
     for at, row in enumerate(rows.astype(np.int64).tolist()):

@@ -22,7 +22,7 @@ from torchlvs.cli.tables.layout import (
 )
 from torchlvs.cli.tables.limits import MAX_LINE_BYTES, check_shape
 from torchlvs.cli.tables.table import Table, counted, name_key
-from torchlvs.cli.tables.text import read_text
+from torchlvs.cli.tables.text import Text, count_byte, read_text
 
 # In order of precedence: a comma also stands inside numbers, and a tab hardly ever in a cell.
 _SEPARATORS = "\t;|,"
@@ -47,7 +47,7 @@ def read_delimited(path: Path, reading: Reading, expected: Collection[str], shee
         separator, data = separator or declared[1].decode(), data[declared.end() :]
     separator = separator or _detect_separator(_start(data), path, reading, expected)
     if separator == " ":
-        data = re.sub(rb"[ \t]+", b"\t", re.sub(rb"(?m)^[ \t]+|[ \t]+$", b"", data))
+        data = re.sub(rb"[ \t]+", b"\t", re.sub(rb"(?m)^[ \t]+|[ \t]+$", b"", data[:]))
         separator = "\t"
     start = _start(data)
     quoting = separator != "\t" or not _has_literal_quotes(data)
@@ -69,20 +69,22 @@ def read_delimited(path: Path, reading: Reading, expected: Collection[str], shee
 
     first = rows[0].number
     plain = not (sheet or f'{separator} "'.encode() in start)
-    parsed = _parse_quickly(data, first, width, separator, quoting) if plain else None
-    cells, lines = parsed or _parse_carefully(data, first, width, separator, quoting, path, sheet)
+    parsed = _parse_quickly(data, path, first, width, separator, quoting) if plain else None
+    cells, lines = parsed or _parse_carefully(
+        data[:], first, width, separator, quoting, path, sheet
+    )
     table = assemble(path, cells, lines, sample, layout)
     table.separator, table.notices = separator, notices + table.notices
     return table
 
 
-def _start(data: bytes) -> bytes:
+def _start(data: Text) -> bytes:
     """Return whole lines from the start: enough of them, however long they are."""
     end = 0
     for count in range(10 * SAMPLE_ROWS):
         end = data.find(b"\n", end) + 1
         if end == 0:
-            return data
+            return data[:]
         if end > (_SAMPLE_BYTES if count >= 30 else MAX_LINE_BYTES):
             break
     return data[:end]
@@ -157,11 +159,11 @@ def _detect_separator(start: bytes, path: Path, reading: Reading, expected: Coll
     return best
 
 
-def _has_literal_quotes(data: bytes) -> bool:
+def _has_literal_quotes(data: Text) -> bool:
     """Many programs write TSV without quoting, so that a quote opens nothing."""
-    if b'"' not in data or not re.search(rb'(?m)(?:^|\t)"(?!(?:[^"\n]|"")*"(?:\t|$))', data):
+    if data.find(b'"') < 0 or not re.search(rb'(?m)(?:^|\t)"(?!(?:[^"\n]|"")*"(?:\t|$))', data):
         return False
-    return len({line.count(b"\t") for line in data.split(b"\n") if line.strip()}) == 1
+    return len({line.count(b"\t") for line in data[:].split(b"\n") if line.strip()}) == 1
 
 
 def _fits_header(header: Line, rows: list[Line], width: int) -> bool:
@@ -171,12 +173,13 @@ def _fits_header(header: Line, rows: list[Line], width: int) -> bool:
 
 
 def _parse_quickly(
-    data: bytes, first: int, width: int, separator: str, quoting: bool
+    data: Text, path: Path, first: int, width: int, separator: str, quoting: bool
 ) -> tuple[pl.DataFrame, np.ndarray] | None:
     """Read with polars, or return ``None`` unless each line is one row of the right width."""
     try:
         cells = pl.read_csv(
-            data,
+            data if isinstance(data, bytes) else path.resolve(),
+            glob=False,
             has_header=False,
             skip_lines=first - 1,
             separator=separator,
@@ -186,17 +189,24 @@ def _parse_quickly(
         )
     except pl.exceptions.PolarsError:
         return None
-    if b'"' in data and cells.height != data.count(b"\n") + (data[-1:] != b"\n") - (first - 1):
+    has_quotes = data.find(b'"') >= 0
+    if has_quotes and cells.height != count_byte(data, "\n") + (data[-1:] != b"\n") - (first - 1):
         return None
     # Polars pads a short row in silence, which leaves its last cell empty.
     padded = cells[:, -1].is_null().arg_true()
-    if len(padded):
-        lines = data.split(b"\n")
+    if len(padded) and (has_quotes or not _is_complete(data, first, separator, cells.shape)):
+        lines = data[:].split(b"\n")
         doubtful = b"\n".join(lines[first - 1 + row] for row in padded)
         for _, row in _records(doubtful, separator, quoting):
             if len(row) != width and any(map(str.strip, row)):
                 return None
     return cells, np.arange(first, first + cells.height)
+
+
+def _is_complete(data: Text, first: int, separator: str, shape: tuple[int, int]) -> bool:
+    """Whether there are enough separators for every row, given that no row has too many."""
+    above = b"".join(_start(data).split(b"\n")[: first - 1])
+    return count_byte(data, separator) - count_byte(above, separator) == shape[0] * (shape[1] - 1)
 
 
 def _parse_carefully(

@@ -2,9 +2,12 @@
 
 import codecs
 import gzip
+import mmap
 import re
 import zlib
 from pathlib import Path
+
+import numpy as np
 
 from torchlvs.cli.tables.limits import MAX_LINE_BYTES, MAX_TEXT_BYTES, check_size
 
@@ -16,10 +19,14 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 874, 932, 949, 950)] + ["gb18030"]
+_SMALLEST_MAPPED = 2**20
 _ESCAPED_BYTE = "[\udc80-\udcff]"
 
+# A file that needs no conversion is mapped, not copied. ``text[:]`` gives bytes of either.
+Text = bytes | mmap.mmap
 
-def read_text(path: Path, encoding: str | None, flag: str, notices: list[str]) -> bytes:
+
+def read_text(path: Path, encoding: str | None, flag: str, notices: list[str]) -> Text:
     """Return the file's text as UTF-8, with line feeds as line ends.
 
     Args:
@@ -28,6 +35,8 @@ def read_text(path: Path, encoding: str | None, flag: str, notices: list[str]) -
         flag: The option by which the user can name it.
         notices: Receives a line where the encoding had to be guessed.
     """
+    if encoding is None and (mapped := _map_plain_ascii(path)) is not None:
+        return mapped
     data = _read_bytes(path)
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     encoding = marked or encoding or _unmarked_utf16(data[:4096])
@@ -38,7 +47,7 @@ def read_text(path: Path, encoding: str | None, flag: str, notices: list[str]) -
             raise ValueError(
                 f"{path} cannot be read as {encoding} ({error}). Name its encoding with {flag}."
             ) from error
-    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", data[:4096])) > max(2, len(data[:4096]) // 25):
+    if _is_binary(data[:4096]):
         raise ValueError(
             f"{path} is not a kind of file that torchlvs reads. Save it as CSV, TSV, xlsx, "
             "Parquet, .npy, .npz, safetensors or .pt."
@@ -48,6 +57,33 @@ def read_text(path: Path, encoding: str | None, flag: str, notices: list[str]) -
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data.removesuffix(b"\x1a")
+
+
+def _is_binary(start: bytes) -> bool:
+    return len(re.findall(rb"[\x00-\x08\x0e-\x19]", start)) > max(2, len(start) // 25)
+
+
+def _map_plain_ascii(path: Path) -> mmap.mmap | None:
+    if (size := path.stat().st_size) < _SMALLEST_MAPPED:
+        return None
+    with path.open("rb") as file:
+        start = file.read(MAX_LINE_BYTES)
+        if not start.isascii() or b"\r" in start or _is_binary(start[:4096]):
+            return None
+        check_size(size, MAX_TEXT_BYTES, path)
+        _check_first_line(start, path)
+        mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    plain = np.frombuffer(mapped, np.uint8).max() < 128 and mapped.find(b"\r") < 0
+    return mapped if plain and mapped[-1:] != b"\x1a" else None
+
+
+def count_byte(text: Text, byte: str) -> int:
+    """Count a character, several times faster than ``bytes.count`` does."""
+    values, step = np.frombuffer(text, np.uint8), 2**18
+    return sum(
+        int(np.count_nonzero(values[at : at + step] == ord(byte)))
+        for at in range(0, len(values), step)
+    )
 
 
 def _read_bytes(path: Path) -> bytes:
