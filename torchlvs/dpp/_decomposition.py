@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -64,12 +64,19 @@ def decompose(*, kernel: Any = None, features: Any = None) -> Decomposition:
 
     This costs n·d² from features and n³ from a kernel. A sample of m items then costs about
     rank·m²·log m, whatever n is. The result refers to ``features``, so do not change them.
+    A seed may give other items from it than from the features themselves, under the same law.
 
     Example:
         >>> decomposition = decompose(features=torch.tensor([[2.0, 0], [0, 1], [0, 0]]))
         >>> decomposition, decomposition.eigenvalues.tolist()
         (Decomposition(3 items, rank=2), [4.0, 1.0])
     """
+    decomposition = decompose_for_one_use(kernel, features)
+    return replace(decomposition, _proposal=_proposal_for(decomposition, decomposition._basis))
+
+
+def decompose_for_one_use(kernel: Any, features: Any) -> Decomposition:
+    """Leave the second pass to the draw, which needs it for the eigenvectors it keeps alone."""
     check_form(kernel, features)
     if isinstance(kernel, Decomposition):
         return kernel
@@ -85,7 +92,14 @@ def draw_from(
 ) -> np.ndarray:
     """The projection DPP of the eigenvectors in the mask ``kept``."""
     basis = decomposition._basis[:, torch.from_numpy(kept)]
-    return draw_projection(decomposition._coordinates, basis, decomposition._proposal, rng)
+    proposal = _proposal_for(decomposition, basis)
+    return draw_projection(decomposition._coordinates, basis, proposal, rng)
+
+
+def _proposal_for(decomposition: Decomposition, basis: Tensor) -> Scores:
+    if decomposition._proposal.total <= _LOOSEST_PROPOSAL * decomposition.rank:
+        return decomposition._proposal
+    return Scores(decomposition._squared_norms(basis))
 
 
 def marginal_chances(decomposition: Decomposition) -> np.ndarray:
@@ -101,7 +115,7 @@ def marginal_chances(decomposition: Decomposition) -> np.ndarray:
 
 def projection_of(kernel: Any, features: Any) -> tuple[Decomposition, np.ndarray]:
     """The decomposition, and the mask of the eigenvectors that a projection DPP spans."""
-    decomposition = decompose(kernel=kernel, features=features)
+    decomposition = decompose_for_one_use(kernel, features)
     if kernel is None or isinstance(kernel, Decomposition):
         return decomposition, np.ones(decomposition.rank, dtype=bool)
     values = np.exp(decomposition._log_values)
@@ -144,11 +158,13 @@ def _from_gram(source: Source) -> Decomposition | None:
     if not source.in_memory or source.num_rows <= source.num_columns:
         return None
     device = device_for(source.device, torch.float64)
+    # Narrow products gain from blocks that stay in a core's own cache.
+    block_size = max(block_rows(source.num_columns, device) // 4, 512)
 
     def scan(visit: Callable[[Any], Any]) -> np.ndarray:
         """Gather one number per row from float64 blocks."""
         found, start = np.empty(source.num_rows), 0
-        for block in source.blocks(block_rows(source.num_columns, device)):
+        for block in source.blocks(block_size):
             values = visit(_for_products(block.to(device).double()))
             found[start : start + len(block)] = torch.as_tensor(values, device="cpu").numpy()
             start += len(block)
@@ -174,13 +190,11 @@ def _from_gram(source: Source) -> Decomposition | None:
     )
     if values[0] <= max(float(values[-1]) * max(_GRAM_RANGE, float(noise) ** 2), 1e-280):
         return None
-    basis = vectors / values.sqrt()
-    is_round = values.mean() <= _LOOSEST_PROPOSAL * values[0]
     return Decomposition(
         lambda indices: source.take(indices).double(),
-        basis,
+        vectors / values.sqrt(),
         values.log().numpy(),
-        Scores(norms / float(values[0]) if is_round else squared_norms(basis)),
+        Scores(norms / float(values[0])),
         squared_norms,
         source.device,
         storage_dtype(source.dtype),

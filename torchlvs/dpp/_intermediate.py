@@ -18,6 +18,7 @@ from torchlvs.linalg.scores import Scores
 from torchlvs.linalg.spectrum import Spectrum
 
 _MAX_ITEMS = 4096
+_FIRST_PIVOTS = 16
 _MAX_PIVOTS = 2048
 
 
@@ -52,7 +53,7 @@ def _approximate(
     kernel: Kernel, k: int | None, rng: np.random.Generator
 ) -> tuple[PivotedCholesky, float]:
     """A scale, and a factor that misses a trace of at most 1 of the scaled kernel."""
-    cholesky, count, scale = PivotedCholesky(kernel, rng), 2 * (k or 8), 1.0
+    cholesky, count, scale = PivotedCholesky(kernel, rng), 2 * k if k else _FIRST_PIVOTS, 1.0
     while True:
         factor = cholesky.grow(count).factor
         if k is not None:

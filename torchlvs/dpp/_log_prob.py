@@ -8,7 +8,12 @@ import torch
 from torch import Tensor
 
 from torchlvs._checks import as_row_indices
-from torchlvs.dpp._decomposition import Decomposition, decompose, marginal_chances, projection_of
+from torchlvs.dpp._decomposition import (
+    Decomposition,
+    decompose_for_one_use,
+    marginal_chances,
+    projection_of,
+)
 from torchlvs.dpp._eigenvectors import log_elementary_symmetric
 from torchlvs.dpp._kernel import check_within_rank
 from torchlvs.linalg.spectrum import graded_svd
@@ -37,7 +42,7 @@ def log_prob_marginal(subset: Any, *, kernel: Any = None, features: Any = None) 
 
     This is the chance of that very set, not det(K_S), the chance of a set that holds it.
     """
-    decomposition = decompose(kernel=kernel, features=features)
+    decomposition = decompose_for_one_use(kernel, features)
     chances, rows = marginal_chances(decomposition), _eigenvector_rows(decomposition, subset)
     certain = torch.from_numpy(chances == 1)
     count, free = int(certain.sum()), chances[chances < 1]
@@ -56,14 +61,14 @@ def log_prob_l_ensemble(subset: Any, *, kernel: Any = None, features: Any = None
         >>> round(math.exp(log_prob_l_ensemble([0, 2], kernel=torch.eye(3))), 6)
         0.125
     """
-    decomposition = decompose(kernel=kernel, features=features)
+    decomposition = decompose_for_one_use(kernel, features)
     rows, log_values = _eigenvector_rows(decomposition, subset), decomposition._log_values
     return _log_minor(rows, log_values) - float(np.logaddexp(0, log_values).sum())
 
 
 def log_prob_k_dpp(subset: Any, *, kernel: Any = None, features: Any = None) -> float:
     """The log-probability of ``subset`` under :func:`sample_k_dpp`, with k its size."""
-    decomposition = decompose(kernel=kernel, features=features)
+    decomposition = decompose_for_one_use(kernel, features)
     rows, log_values = _eigenvector_rows(decomposition, subset), decomposition._log_values
     check_within_rank(len(rows), decomposition.rank)
     log_total = log_elementary_symmetric(log_values, len(rows))[-1, -1]

@@ -10,7 +10,7 @@ from torchlvs._checks import as_row_indices, check_integer
 from torchlvs._random import random_stream, resolve_seed
 from torchlvs.dpp._decomposition import (
     Decomposition,
-    decompose,
+    decompose_for_one_use,
     draw_from,
     marginal_chances,
     projection_of,
@@ -56,7 +56,7 @@ def sample_marginal(*, kernel: Any = None, features: Any = None, seed: int | Non
         >>> sample_marginal(kernel=torch.diag(torch.tensor([1.0, 0, 1])))
         tensor([0, 2])
     """
-    rng, decomposition = _generator(seed), decompose(kernel=kernel, features=features)
+    rng, decomposition = _generator(seed), decompose_for_one_use(kernel, features)
     kept = rng.random(decomposition.rank) < marginal_chances(decomposition)
     return _as_sample(draw_from(decomposition, kept, rng), decomposition._device)
 
@@ -81,7 +81,7 @@ def sample_l_ensemble(
     if _is_intermediate(sampler):
         entries = _readable(kernel, features)
         return _as_sample(draw_intermediate(entries, None, rng), entries.home)
-    decomposition = decompose(kernel=kernel, features=features)
+    decomposition = decompose_for_one_use(kernel, features)
     # A logistic variable lies below log λ with probability λ/(1 + λ).
     kept = rng.logistic(size=decomposition.rank) < decomposition._log_values
     return _as_sample(draw_from(decomposition, kept, rng), decomposition._device)
@@ -107,7 +107,7 @@ def sample_k_dpp(
     if _is_intermediate(sampler):
         entries = _readable(kernel, features)
         return _as_sample(draw_intermediate(entries, k, rng) if k else np.empty(0), entries.home)
-    decomposition = decompose(kernel=kernel, features=features)
+    decomposition = decompose_for_one_use(kernel, features)
     check_within_rank(k, decomposition.rank)
     log_values = decomposition._log_values
     kept = keep_exactly(log_values, log_elementary_symmetric(log_values, k), k, rng)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlvs._checks import check_integer, check_penalty
 from torchlvs._random import random_stream, resolve_seed
-from torchlvs.dpp._decomposition import Decomposition, decompose
+from torchlvs.dpp._decomposition import Decomposition, decompose_for_one_use
 from torchlvs.dpp._kernel import Kernel
 from torchlvs.dpp._pivots import PivotedCholesky
 from torchlvs.linalg.devices import device_for
@@ -25,7 +25,7 @@ def rank_k_leverage(k: int, *, kernel: Any = None, features: Any = None) -> Tens
         >>> rank_k_leverage(1, features=torch.tensor([[3.0, 0], [4, 0], [0, 1]]))
         tensor([0.3600, 0.6400, 0.0000])
     """
-    k, decomposition = check_integer(k, "k"), decompose(kernel=kernel, features=features)
+    k, decomposition = check_integer(k, "k"), decompose_for_one_use(kernel, features)
     if k > decomposition.rank:
         raise ValueError(f"k={k} is above the rank of {decomposition.rank}. Lower k.")
     leading = torch.from_numpy(np.argsort(-decomposition._log_values)[:k])
@@ -62,7 +62,7 @@ def kernel_ridge_leverage(
         cholesky = PivotedCholesky(entries, random_stream(resolve_seed(seed), "landmarks"))
         scores, _ = cholesky.grow(count).ridge_leverage(ridge)
         return _as_scores(scores, entries.result_dtype, entries.home)
-    decomposition = decompose(kernel=kernel, features=features)
+    decomposition = decompose_for_one_use(kernel, features)
     log_shares = -np.logaddexp(0, math.log(ridge) - decomposition._log_values)
     return _row_norms(decomposition, decomposition._basis * torch.from_numpy(log_shares / 2).exp())
 

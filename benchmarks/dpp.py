@@ -1,0 +1,98 @@
+"""Time the exact DPP samplers beside DPPy's, and regularized volume sampling against n.
+
+Each time is the best of several calls that start from the features, so both sides pay for their
+factorisation. Run ``python -m benchmarks.dpp``.
+"""
+
+import argparse
+import contextlib
+import io
+import time
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from dppy.finite_dpps import FiniteDPP
+
+from torchlvs import dpp, select
+
+ROWS, COLUMNS, K = 20_000, 128, 64
+
+
+def best_times(calls: list[Callable[[], object]], rounds: int) -> list[float]:
+    """Take turns, so that a slow spell of the machine hits every call alike."""
+    times = np.empty((rounds, len(calls)))
+    for turn, place in np.ndindex(times.shape):
+        start = time.perf_counter()
+        calls[place]()
+        times[turn, place] = time.perf_counter() - start
+    return times.min(0).tolist()
+
+
+def inputs() -> dict[str, np.ndarray]:
+    """Features with eigenvalues near 1 to 100: DPPy's polynomials overflow on unscaled ones."""
+    rng = np.random.default_rng(0)
+    gaussian = rng.standard_normal((ROWS, COLUMNS)) * (10 / ROWS) ** 0.5
+    rotation = np.linalg.qr(rng.standard_normal((COLUMNS, COLUMNS))).Q
+    uneven = rng.standard_t(5, (ROWS, COLUMNS)) * np.geomspace(10, 0.5, COLUMNS) @ rotation
+    return {"Gaussian": gaussian, "correlated": uneven / ROWS**0.5}
+
+
+def pairs(features: np.ndarray) -> dict[str, list[Callable[[], object]]]:
+    """For each law, DPPy's call and ours. DPPy's default mode is its quickest exact one here."""
+    tensor = torch.from_numpy(features)
+
+    def their_projection() -> object:
+        # Its quickest route from features: a k-DPP of full rank, through the dual kernel.
+        return FiniteDPP("likelihood", L_gram_factor=features.T).sample_exact_k_dpp(COLUMNS)
+
+    return {
+        "projection DPP": [their_projection, lambda: dpp.sample_projection(features=tensor)],
+        f"k-DPP, k = {K}": [
+            lambda: FiniteDPP("likelihood", L_gram_factor=features.T).sample_exact_k_dpp(K),
+            lambda: dpp.sample_k_dpp(K, features=tensor),
+        ],
+        "L-ensemble": [
+            lambda: FiniteDPP("likelihood", L_gram_factor=features.T).sample_exact(),
+            lambda: dpp.sample_l_ensemble(features=tensor),
+        ],
+    }
+
+
+def beside_dppy(rounds: int) -> None:
+    print("| Features | Law | DPPy | torchlvs | Ratio |\n| --- | --- | --- | --- | --- |")
+    for name, features in inputs().items():
+        for law, (theirs, ours) in pairs(features).items():
+            with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                slow, fast = best_times([theirs, ours], rounds)
+            print(
+                f"| {name} | {law} | {slow * 1e3:,.0f} ms | {fast * 1e3:.1f} ms "
+                f"| {slow / fast:.0f} |"
+            )
+
+
+def regularized_volume(rounds: int) -> None:
+    features, sizes = torch.randn(200_000, 64), (25_000, 50_000, 100_000, 200_000)
+    calls = [
+        lambda size=size: select(features[:size], 64, method="regularized_volume", ridge=10.0)
+        for size in sizes
+    ]
+    print("\n| Rows × 64 | regularized_volume | Per row |\n| --- | --- | --- |")
+    for size, seconds in zip(sizes, best_times(calls, rounds), strict=True):
+        print(f"| {size:,} | {seconds:.2f} s | {seconds / size * 1e6:.1f} µs |")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=5)
+    rounds = parser.parse_args().rounds
+    torch.manual_seed(0)
+    print(f"{ROWS:,} × {COLUMNS} in float64, {torch.get_num_threads()} thread(s)\n")
+    beside_dppy(rounds)
+    regularized_volume(rounds)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+import torch
+
+from tests.determinants import as_set, ensemble_law, uneven_rows
+from tests.laws import fits
+from torchlvs import dpp
+
+ROWS = uneven_rows(5, 3)
+LAW = ensemble_law(ROWS @ ROWS.T, 2)
+
+
+def transitions():
+    """The chain's matrix, from its definition."""
+    states, matrix = list(LAW), np.zeros((len(LAW), len(LAW)))
+    for row, state in enumerate(states):
+        for column, other in enumerate(states):
+            if len(set(state) & set(other)) == 1:
+                matrix[row, column] = min(1, LAW[other] / LAW[state]) / 2 / (2 * 3)
+    return matrix + np.diag(1 - matrix.sum(1))
+
+
+def runs(count, **options):
+    chains = (
+        dpp.sample_k_dpp_mcmc(2, features=ROWS, seed=seed, **options) for seed in range(count)
+    )
+    return [as_set(state) for state in chains]
+
+
+def test_the_steps_are_those_of_a_chain_whose_stationary_law_is_the_k_dpp():
+    matrix, stationary = transitions(), np.array(list(LAW.values()))
+    assert np.allclose(stationary @ matrix, stationary)
+    found = runs(1500, start=next(iter(LAW)), steps=4)
+    assert fits(dict(zip(LAW, np.linalg.matrix_power(matrix, 4)[0], strict=True)), found)
+    assert not fits(LAW, found)
+
+
+def test_the_chain_forgets_its_start():
+    assert fits(LAW, runs(600, start=min(LAW, key=LAW.get), steps=150))
+
+
+def test_the_default_run_follows_the_law():
+    found = runs(250)
+    assert fits(LAW, found)
+    assert not fits(dict.fromkeys(LAW, 1 / len(LAW)), found)
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-20, 1e20])
+def test_it_starts_and_moves_where_determinants_leave_the_float_range(scale):
+    rows = torch.randn(100, 5, dtype=torch.float64)
+    kernel = scale * (rows @ rows.T + 0.1 * torch.eye(100))
+    first, later = (dpp.sample_k_dpp_mcmc(30, kernel=kernel, steps=n, seed=0) for n in (0, 1000))
+    assert len(first.unique()) == len(later.unique()) == 30
+    assert torch.isin(later, first).sum() < 25
+    assert np.isfinite(dpp.log_prob_k_dpp(later, kernel=kernel))
+
+
+def test_every_item_is_a_state_of_its_own():
+    assert dpp.sample_k_dpp_mcmc(3, kernel=torch.eye(3)).tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize(("start", "message"), [([0], "k=2"), ([0, 5], "probability zero")])
+def test_an_impossible_start_is_refused(start, message):
+    with pytest.raises(ValueError, match=message):
+        dpp.sample_k_dpp_mcmc(2, features=np.r_[ROWS, 3 * ROWS[:1]], start=start)
