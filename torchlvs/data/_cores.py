@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchlvs.dpp._rejection import draw_projection
 from torchlvs.linalg.factors import Factors
+from torchlvs.linalg.scores import Scores
 
 NO_ROW = -1
 
@@ -76,8 +77,8 @@ def _draw_together(
             active, bases = active[unfinished], bases[torch.from_numpy(unfinished)]
         # Finished draws use theirs up too, so that rounding in one draw cannot change another.
         uniforms = rng.random((2, len(sizes), width))[:, active]
-        indices = proposal.locate(uniforms[0].ravel())
-        thresholds = (1 - uniforms[1]) * factors.slack * proposal.at(indices).reshape(-1, width)
+        indices, scores = _propose(proposal, uniforms[0].ravel())
+        thresholds = (1 - uniforms[1]) * factors.slack * scores.reshape(-1, width)
         outside = factors.coordinates(indices).reshape(len(active), width, -1) @ bases.mT
         accepted, directions = _accept(outside.numpy(), thresholds, missing[active])
         draws, turns = np.nonzero(accepted != NO_ROW)
@@ -86,6 +87,15 @@ def _draw_together(
         missing[active] -= (accepted != NO_ROW).sum(1)
         bases.baddbmm_(directions.mT, directions @ bases, alpha=-1)
     return missing
+
+
+def _propose(proposal: Scores, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and their scores. Searching in order keeps a large pool's cache misses few."""
+    order = uniforms.argsort()
+    ascending = proposal.locate(uniforms[order])
+    indices, scores = np.empty_like(ascending), np.empty(len(order))
+    indices[order], scores[order] = ascending, proposal.at(ascending)
+    return indices, scores
 
 
 def _accept(
