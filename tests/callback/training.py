@@ -37,6 +37,11 @@ class Model(lightning.LightningModule):
         return torch.optim.SGD(self.backbone.parameters(), self.learning_rate, momentum=0.5)
 
 
+class SaveSeen(lightning.Callback):
+    def on_train_end(self, trainer, module):
+        torch.save(module.seen, f"rank{trainer.global_rank}.pt")
+
+
 def new_trainer(*callbacks, **options):
     quiet = {
         "accelerator": "cpu",

@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+import torch
+from sklearn import metrics
+
+from tests.callback import launch
+from tests.callback.training import INPUTS, TARGETS, SaveSeen, drawn_from, fit, pairs, raw_inputs
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    launch.torchrun(launch.ROOT / "tests/callback/ranks_script.py", folder)
+    return [torch.load(folder / f"rank{rank}.pt") for rank in range(2)]
+
+
+def assert_shares_of(whole, shares):
+    assert len(shares[0]) == len(shares[1])
+    np.testing.assert_allclose(sorted(shares[0] + shares[1]), sorted(whole), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "num_samples", "draw_size"), [("early", 24, None), ("sharded", 40, 5)]
+)
+def test_unseeded_samplers_agree_on_the_draw_of_one_process(ranks, name, num_samples, draw_size):
+    (first, seed), (second, other_seed) = (rank[name] for rank in ranks)
+    assert seed == other_seed
+    for epoch in range(2):
+        whole = drawn_from(INPUTS, epoch, num_samples, seed, draw_size=draw_size)
+        assert_shares_of(whole, [first[epoch], second[epoch]])
+
+
+def test_metrics_cover_uneven_ranks_and_one_without_rows(ranks):
+    arguments = {"y_true": TARGETS, "y_pred": INPUTS[:, 0], "sample_weight": INPUTS[:, 1].abs()}
+    wanted = {
+        "WeightedMeanSquaredError": metrics.mean_squared_error(**arguments),
+        "WeightedMeanAbsoluteError": metrics.mean_absolute_error(**arguments),
+        "WeightedR2Score": metrics.r2_score(**arguments),
+    }
+    assert ranks[0]["metrics"] + ranks[1]["metrics"] == [pytest.approx(wanted, rel=1e-5)] * 4
+
+
+def test_lightning_ranks_see_the_draw_of_one_process(ranks):
+    for epoch in range(2):
+        assert_shares_of(drawn_from(INPUTS, epoch), [pairs(rank["fixed"], epoch) for rank in ranks])
+
+
+def test_ranks_share_the_embedding_work(ranks):
+    assert [rank["embedded"] for rank in ranks] == [list(range(31)) * 2, list(range(31, 61)) * 2]
+
+
+def test_every_rank_fits_the_head_of_one_process(ranks):
+    assert torch.equal(ranks[0]["first head"], ranks[1]["first head"])
+    torch.testing.assert_close(ranks[0]["first head"], fit(trainer={"max_epochs": 1}).head.weight)
+
+
+def test_every_rank_resumes_exactly(ranks):
+    for rank in ranks:
+        assert rank["resumed"] == [rank["whole"][2:], rank["whole"][6:]]
+
+
+def test_a_rank_with_nothing_to_embed(ranks):
+    assert [rank["one row"] for rank in ranks] == [[(0, [7], [1.0]), (1, [7], [1.0])]] * 2
+
+
+def test_the_ddp_recipe(ranks):
+    world_size, r2 = ranks[0]["recipe"]
+    assert world_size == 2
+    assert r2 > 0.8
+
+
+def test_a_failure_on_one_rank_is_raised_on_both(ranks):
+    assert all(
+        "On rank 1: embed returned NaN or infinity for row 50" in r["failure"] for r in ranks
+    )
+
+
+def test_spawned_ranks_see_the_draw_of_one_process(monkeypatch):
+    for name, value in launch.loopback().items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.syspath_prepend(launch.ROOT)
+    trainer = {"strategy": "ddp_spawn", "devices": 2, "precision": "bf16-mixed"}
+    fit(SaveSeen(), embed=raw_inputs, head=None, draw_size=6, trainer=trainer)
+    seen = [torch.load(f"rank{rank}.pt") for rank in range(2)]
+    for epoch in range(2):
+        assert_shares_of(drawn_from(INPUTS, epoch, draw_size=6), [pairs(s, epoch) for s in seen])
