@@ -210,6 +210,14 @@ def test_unlike_units_keep_the_rank_and_the_eigenvalues():
     assert torch.allclose(dpp.decompose(features=basis * units).eigenvalues, units**2, atol=0)
 
 
+def test_items_of_low_quality_keep_their_chance_in_a_float32_kernel():
+    quality = np.array([1e5, 1, 2, 1e-3, 0])
+    kernel = (GRAM + np.eye(5)) * quality * quality[:, None]
+    assert dpp.decompose(kernel=np.float32(kernel)).rank == 4
+    found = dpp.log_prob_l_ensemble([0, 2], kernel=np.float32(kernel))
+    assert np.exp(found) == pytest.approx(ensemble_law(kernel)[0, 2], rel=1e-5)
+
+
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32])
 def test_a_column_that_is_redundant_up_to_rounding_adds_no_rank(dtype):
     rows = torch.randn(300, 4, dtype=torch.float64)

@@ -9,22 +9,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs.dpp._kernel import Kernel, check_form, refuse_indefinite, tolerance_for
+from torchlvs.dpp._eigenvectors import keep_exactly, log_elementary_symmetric
+from torchlvs.dpp._gram import GramScans
+from torchlvs.dpp._kernel import (
+    Kernel,
+    check_form,
+    check_within_rank,
+    refuse_indefinite,
+    tolerance_for,
+)
 from torchlvs.dpp._rejection import draw_projection
 from torchlvs.linalg.arrays import Source
-from torchlvs.linalg.devices import device_for, host_zeros, to_host
+from torchlvs.linalg.devices import host_zeros, to_host
 from torchlvs.linalg.factors import Factors
 from torchlvs.linalg.frame import storage_dtype
-from torchlvs.linalg.rank import noise_levels
+from torchlvs.linalg.rank import reciprocal
 from torchlvs.linalg.ranks import Ranks
-from torchlvs.linalg.rows import Rows, block_rows, check_size
+from torchlvs.linalg.rows import Rows, check_size
 from torchlvs.linalg.scores import Scores
 from torchlvs.linalg.sources import as_source
+from torchlvs.linalg.spectrum import graded_svd
 
-# The smallest eigenvalue, over the largest, at which a plain float64 Gram matrix gives 7 digits.
-_GRAM_RANGE = 1e-9
 # Up to this many times the proposals, squared norms are cheaper than a pass for exact scores.
 _LOOSEST_PROPOSAL = 4
+_UNEVEN_DIAGONAL = 100
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,12 +40,14 @@ class Decomposition:
     """What :func:`decompose` returns. Pass it as ``kernel``; ``len`` gives the number of items."""
 
     # The eigenvectors' rows are ``_coordinates(indices) @ _basis``, and no squared row norm
-    # exceeds its ``_proposal``. ``_squared_norms(M)`` is one pass over all coordinates times M.
+    # exceeds its ``_proposal``. ``_squared_norms(M)`` is one pass over all coordinates times M,
+    # and ``_norm_bounds(M)`` a cheaper one that may give a little more.
     _coordinates: Callable[[np.ndarray], Tensor]
     _basis: Tensor
     _log_values: np.ndarray
     _proposal: Scores
     _squared_norms: Callable[[Tensor], np.ndarray]
+    _norm_bounds: Callable[[Tensor], np.ndarray]
     _device: torch.device
     _result_dtype: torch.dtype
     _tolerance: float
@@ -96,10 +106,24 @@ def draw_from(
     return draw_projection(decomposition._coordinates, basis, proposal, rng)
 
 
+def draw_l_ensemble(decomposition: Decomposition, rng: np.random.Generator) -> np.ndarray:
+    """Keep each eigenvector with probability λ/(1 + λ), that of a logistic variable below log λ."""
+    kept = rng.logistic(size=decomposition.rank) < decomposition._log_values
+    return draw_from(decomposition, kept, rng)
+
+
+def draw_k_dpp(decomposition: Decomposition, k: int, rng: np.random.Generator) -> np.ndarray:
+    """Keep ``k`` eigenvectors, with probability proportional to their eigenvalues' product."""
+    check_within_rank(k, decomposition.rank)
+    log_values = decomposition._log_values
+    kept = keep_exactly(log_values, log_elementary_symmetric(log_values, k), k, rng)
+    return draw_from(decomposition, kept, rng)
+
+
 def _proposal_for(decomposition: Decomposition, basis: Tensor) -> Scores:
     if decomposition._proposal.total <= _LOOSEST_PROPOSAL * decomposition.rank:
         return decomposition._proposal
-    return Scores(decomposition._squared_norms(basis))
+    return Scores(decomposition._norm_bounds(basis))
 
 
 def marginal_chances(decomposition: Decomposition) -> np.ndarray:
@@ -131,12 +155,17 @@ def projection_of(kernel: Any, features: Any) -> tuple[Decomposition, np.ndarray
 def from_eigenvectors(kernel: Kernel, vectors: Tensor, values: Tensor) -> Decomposition:
     """Wrap float64 eigenvectors and their positive eigenvalues."""
     vectors = to_host(vectors)
+
+    def squared_norms(matrix: Tensor) -> np.ndarray:
+        return (vectors @ matrix).square().sum(1).numpy()
+
     return Decomposition(
         lambda indices: vectors[torch.from_numpy(indices)],
         host_zeros(len(values), len(values)).fill_diagonal_(1),
         to_host(values).log().numpy(),
         Scores(vectors.square().sum(1).numpy()),
-        lambda matrix: (vectors @ matrix).square().sum(1).numpy(),
+        squared_norms,
+        squared_norms,
         kernel.home,
         kernel.result_dtype,
         kernel.tolerance,
@@ -144,72 +173,52 @@ def from_eigenvectors(kernel: Kernel, vectors: Tensor, values: Tensor) -> Decomp
 
 
 def _from_kernel(kernel: Kernel) -> Decomposition:
-    values, vectors = torch.linalg.eigh(kernel.dense())
+    matrix = kernel.dense()
+    values, vectors = torch.linalg.eigh(matrix)
+    if (signal := _signal(kernel, values)) is None:
+        refuse_indefinite(f"it has the eigenvalue {values[0]:.6g}")
+    values, vectors, diagonal = values[signal], vectors[:, signal], matrix.diagonal()
+    if len(values) < kernel.size and diagonal.max() > _UNEVEN_DIAGONAL * diagonal.min():
+        # Items of small norm may have been lost beside the large ones, so judge the rank again.
+        sizes = diagonal.clamp(min=0).sqrt()
+        unit = reciprocal(sizes)
+        even_values, even_vectors = torch.linalg.eigh(matrix * unit * unit[:, None])
+        signal = _signal(kernel, even_values)
+        if signal is not None and signal.sum() > len(values):
+            factor = even_vectors[:, signal] * even_values[signal].sqrt() * sizes[:, None]
+            _, roots, vectors = graded_svd(factor.T)
+            values = roots.square()
+    return from_eigenvectors(kernel, vectors, values)
+
+
+def _signal(kernel: Kernel, values: Tensor) -> Tensor | None:
+    """Which ascending eigenvalues are not rounding error, or None if one is truly negative."""
     lowest, size = float(values[0]), math.hypot(*values.tolist())
     if lowest < -kernel.tolerance * size:
-        refuse_indefinite(f"it has the eigenvalue {lowest:.6g}")
+        return None
     # Rounding moves null eigenvalues both ways, so the negative ones show how far it went.
-    kept = values > max(kernel.noise * size, -2 * lowest)
-    return from_eigenvectors(kernel, vectors[:, kept], values[kept])
+    return values > max(kernel.noise * size, -2 * lowest)
 
 
 def _from_gram(source: Source) -> Decomposition | None:
     """The quick way, for tall features in memory that prove to be far from singular."""
     if not source.in_memory or source.num_rows <= source.num_columns:
         return None
-    device = device_for(source.device, torch.float64)
-    # Narrow products gain from blocks that stay in a core's own cache.
-    block_size = max(block_rows(source.num_columns, device) // 4, 512)
-
-    def scan(visit: Callable[[Any], Any]) -> np.ndarray:
-        """Gather one number per row from float64 blocks."""
-        found, start = np.empty(source.num_rows), 0
-        for block in source.blocks(block_size):
-            values = visit(_for_products(block.to(device).double()))
-            found[start : start + len(block)] = torch.as_tensor(values, device="cpu").numpy()
-            start += len(block)
-        return found
-
-    def squared_norms(matrix: Tensor) -> np.ndarray:
-        right = _for_products(matrix.to(device))
-        return scan(lambda block: _row_squares(block @ right))
-
-    gram = host_zeros(source.num_columns, source.num_columns).to(device)
-
-    def add_to_gram(block: Any) -> Any:
-        gram.add_(torch.as_tensor(block.T @ block, device=device))
-        return _row_squares(block)
-
-    with np.errstate(all="ignore"):
-        norms = scan(add_to_gram)
-    if not gram.isfinite().all():
+    scans = GramScans(source)
+    if (spectrum := scans.spectrum()) is None:
         return None
-    values, vectors = torch.linalg.eigh(gram.cpu())
-    noise = (
-        noise_levels(values.new_ones(()), values.new_ones(()), source.dtype) * len(values) ** 0.5
-    )
-    if values[0] <= max(float(values[-1]) * max(_GRAM_RANGE, float(noise) ** 2), 1e-280):
-        return None
+    values, vectors = spectrum
     return Decomposition(
         lambda indices: source.take(indices).double(),
         vectors / values.sqrt(),
         values.log().numpy(),
-        Scores(norms / float(values[0])),
-        squared_norms,
+        Scores(scans.row_squares / float(values[0])),
+        scans.squared_norms,
+        scans.norm_bounds,
         source.device,
         storage_dtype(source.dtype),
         tolerance_for(source.dtype),
     )
-
-
-def _for_products(matrix: Tensor) -> Tensor | np.ndarray:
-    # NumPy sees that blockᵀ·block is symmetric and does half the work, which torch cannot.
-    return matrix.numpy() if matrix.device.type == "cpu" else matrix
-
-
-def _row_squares(block: Any) -> Any:
-    einsum: Any = np.einsum if isinstance(block, np.ndarray) else torch.einsum
-    return einsum("ij,ij->i", block, block)
 
 
 def _from_factors(source: Source) -> Decomposition:
@@ -220,6 +229,7 @@ def _from_factors(source: Source) -> Decomposition:
         factors.basis @ factors.spectrum.axes,
         factors.spectrum.log_squares,
         factors.scores(),
+        factors.whitening.squared_norms,
         factors.whitening.squared_norms,
         source.device,
         storage_dtype(source.dtype),

@@ -10,7 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs.dpp._decomposition import draw_from, from_eigenvectors
+from torchlvs.dpp._decomposition import (
+    Decomposition,
+    draw_k_dpp,
+    draw_l_ensemble,
+    from_eigenvectors,
+)
 from torchlvs.dpp._kernel import Kernel, check_within_rank, refuse_indefinite
 from torchlvs.dpp._pivots import PivotedCholesky
 from torchlvs.linalg.devices import to_host
@@ -43,10 +48,12 @@ def draw_intermediate(kernel: Kernel, k: int | None, rng: np.random.Generator) -
         small = _rescaled_block(kernel, items, sizes)
         if math.log1p(-rng.random()) > _log_normaliser(small) - count * step - log_bound:
             continue
-        small_values, vectors = _positive_part(kernel, small)
-        kept = rng.random(len(small_values)) < (small_values / (1 + small_values)).numpy()
-        if k is None or kept.sum() == k:
-            return items[draw_from(from_eigenvectors(kernel, vectors, small_values), kept, rng)]
+        if k is None:
+            return items[draw_l_ensemble(_decomposed(kernel, small), rng)]
+        # The eigenvalues alone decide the size, and given that, an L-ensemble is a k-DPP.
+        log_values = _log_signal(kernel, torch.linalg.eigvalsh(small))
+        if (rng.logistic(size=len(log_values)) < log_values).sum() == k:
+            return items[draw_k_dpp(_decomposed(kernel, small), k, rng)]
 
 
 def _approximate(
@@ -85,14 +92,18 @@ def _log_normaliser(block: Tensor) -> float:
     return 2 * float(factor.diagonal().log().sum())
 
 
-def _positive_part(kernel: Kernel, block: Tensor) -> tuple[Tensor, Tensor]:
-    """The eigenvalues that are not rounding error, and their vectors."""
-    values, vectors = map(to_host, torch.linalg.eigh(block))
+def _log_signal(kernel: Kernel, values: Tensor) -> np.ndarray:
+    """The logarithms of those ascending eigenvalues that are not rounding error."""
     size = torch.linalg.vector_norm(values)
     if (values < -(kernel.tolerance**0.5) * size).any():
         refuse_indefinite("a part of it has a negative eigenvalue")
-    kept = values > kernel.noise * size
-    return values[kept], vectors[:, kept]
+    return to_host(values[values > kernel.noise * size]).log().numpy()
+
+
+def _decomposed(kernel: Kernel, block: Tensor) -> Decomposition:
+    values, vectors = torch.linalg.eigh(block)
+    first = len(values) - len(_log_signal(kernel, values))
+    return from_eigenvectors(kernel, vectors[:, first:], values[first:])
 
 
 def _refuse_size(cause: str) -> None:

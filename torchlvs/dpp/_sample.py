@@ -12,10 +12,11 @@ from torchlvs.dpp._decomposition import (
     Decomposition,
     decompose_for_one_use,
     draw_from,
+    draw_k_dpp,
+    draw_l_ensemble,
     marginal_chances,
     projection_of,
 )
-from torchlvs.dpp._eigenvectors import keep_exactly, log_elementary_symmetric
 from torchlvs.dpp._intermediate import draw_intermediate
 from torchlvs.dpp._kernel import Kernel, check_within_rank
 from torchlvs.dpp._mcmc import run_chain
@@ -82,9 +83,7 @@ def sample_l_ensemble(
         entries = _readable(kernel, features)
         return _as_sample(draw_intermediate(entries, None, rng), entries.home)
     decomposition = decompose_for_one_use(kernel, features)
-    # A logistic variable lies below log λ with probability λ/(1 + λ).
-    kept = rng.logistic(size=decomposition.rank) < decomposition._log_values
-    return _as_sample(draw_from(decomposition, kept, rng), decomposition._device)
+    return _as_sample(draw_l_ensemble(decomposition, rng), decomposition._device)
 
 
 def sample_k_dpp(
@@ -108,10 +107,7 @@ def sample_k_dpp(
         entries = _readable(kernel, features)
         return _as_sample(draw_intermediate(entries, k, rng) if k else np.empty(0), entries.home)
     decomposition = decompose_for_one_use(kernel, features)
-    check_within_rank(k, decomposition.rank)
-    log_values = decomposition._log_values
-    kept = keep_exactly(log_values, log_elementary_symmetric(log_values, k), k, rng)
-    return _as_sample(draw_from(decomposition, kept, rng), decomposition._device)
+    return _as_sample(draw_k_dpp(decomposition, k, rng), decomposition._device)
 
 
 def sample_k_dpp_mcmc(
