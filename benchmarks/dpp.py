@@ -40,11 +40,11 @@ def inputs() -> dict[str, np.ndarray]:
 
 
 def pairs(features: np.ndarray) -> dict[str, list[Callable[[], object]]]:
-    """For each law, DPPy's call and ours. DPPy's default mode is its quickest exact one here."""
+    """For each law, DPPy's call in its default exact mode, and ours."""
     tensor = torch.from_numpy(features)
 
     def their_projection() -> object:
-        # Its quickest route from features: a k-DPP of full rank, through the dual kernel.
+        # A k-DPP of full rank is the projection DPP, and spares DPPy a QR of the features.
         return FiniteDPP("likelihood", L_gram_factor=features.T).sample_exact_k_dpp(COLUMNS)
 
     return {

@@ -7,7 +7,7 @@ from plotnine.data import diamonds
 from torchlvs import RidgeHead, select
 from torchlvs.lowrank import NystromFeatures
 
-BUDGET, LANDMARKS, RUNS = 1500, 150, 3
+BUDGET, LANDMARKS = 1500, 150
 
 
 def error(features: torch.Tensor, prices: torch.Tensor, method: str, seed: int) -> float:
@@ -18,7 +18,7 @@ def error(features: torch.Tensor, prices: torch.Tensor, method: str, seed: int) 
     return float((head(features)[:, 0] - prices).square().mean().sqrt())
 
 
-def main() -> None:
+def main(runs: int = 10) -> None:
     table = diamonds.drop(columns="price")
     table = table.apply(lambda c: c.cat.codes if isinstance(c.dtype, pd.CategoricalDtype) else c)
     rows = torch.tensor(((table - table.mean()) / table.std()).to_numpy(), dtype=torch.float32)
@@ -27,11 +27,11 @@ def main() -> None:
     curved = NystromFeatures(rows.shape[1], LANDMARKS).fit(rows, seed=0)(rows)
 
     print(
-        f"Error in dollars on {len(rows):,} diamonds from {BUDGET:,} labels, mean of {RUNS} draws"
+        f"Error in dollars on {len(rows):,} diamonds from {BUDGET:,} labels, mean of {runs} draws"
     )
     for name, features in {"linear": rows, "Nyström": curved}.items():
         for method in ("uniform", "leveraged"):
-            mean = sum(error(features, prices, method, seed) for seed in range(RUNS)) / RUNS
+            mean = sum(error(features, prices, method, seed) for seed in range(runs)) / runs
             print(f"{name:>8} features, {method:>9} rows: {mean:,.0f}")
 
 

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -5,7 +7,7 @@ import torch
 from tests.determinants import mean, uneven_rows, volume_law
 from tests.laws import fits, image
 from tests.reference import leverage
-from torchlvs import Pool, select
+from torchlvs import Pool, Selection, select
 
 ROWS = uneven_rows(5, 2)
 
@@ -71,3 +73,12 @@ def test_weights_stand_for_the_pool_with_a_ridge_or_labeled_rows(options):
         for seed in range(300)
     ]
     assert np.mean(totals) == pytest.approx(40, rel=0.03)
+
+
+def test_a_version_1_selection_opens_and_extends_with_its_repeats():
+    features = (np.arange(24).reshape(12, 2) ** 3 % 101).astype(np.float64)
+    stored = Selection.load(Path(__file__).parents[1] / "samples/selection-padded_volume-v1.json")
+    assert len(stored) < stored.budget == 10
+    same = select(features, 10, extend=stored)
+    assert torch.equal(same.indices, stored.indices)
+    assert torch.allclose(same.weights, stored.weights)

@@ -129,7 +129,7 @@ def sample_k_dpp_mcmc(
         features: Without a kernel function, L is ``features @ features.T``.
         steps: By default 200·k. That is a heuristic: the proven mixing time grows with n·log n.
         start: The first state, such as an earlier result. By default, the pivots of a randomly
-            pivoted Cholesky factorisation, which favour the same items as the k-DPP.
+            pivoted Cholesky factorisation, which are diverse already.
         seed: The same seed gives the same items. ``None`` takes one from torch's global generator.
     """
     k, rng = check_integer(k, "k", 0), _generator(seed)
