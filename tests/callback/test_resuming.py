@@ -6,7 +6,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.utils.data import DataLoader
 from torchdata.stateful_dataloader import StatefulDataLoader
 
-from tests.callback.training import Model, drawn_from, fit, new_parts, new_trainer, pairs
+from tests.callback.training import INPUTS, Model, drawn_from, fit, new_parts, new_trainer, pairs
 
 KEY = "LeveragedVolumeCallback"
 SAMPLE = Path(__file__).parent.parent / "samples" / "callback-v1.pt"
@@ -72,7 +72,7 @@ def test_a_checkpoint_holds_rows_and_weights_only():
 def embeddings_in(path):
     model = Model()
     model.load_state_dict(torch.load(path, weights_only=True)["state_dict"])
-    return model.backbone.eval()(model.val_dataloader().dataset.tensors[0])
+    return model.backbone.eval()(INPUTS)
 
 
 def test_other_settings_draw_anew(caplog):
@@ -92,6 +92,20 @@ def test_the_callback_can_join_a_run_that_began_without_it():
     torch.testing.assert_close(pairs(resumed.seen, 1), wanted, rtol=1e-5, atol=0)
 
 
+def test_the_remedy_for_resuming_with_workers_and_no_callback():
+    class OwnLoader(Model):
+        def train_dataloader(self):
+            loader = new_parts(loader={"num_workers": 1})[1]
+            loader.sampler.set_features(INPUTS)
+            loader.sampler.set_epoch(self.trainer.fit_loop.epoch_progress.current.processed)
+            return loader
+
+    whole, resumed = OwnLoader(), OwnLoader()
+    new_trainer(saver()).fit(whole)
+    new_trainer().fit(resumed, ckpt_path="saved/step=4.ckpt")
+    assert resumed.seen == whole.seen[4:]
+
+
 def test_the_stored_sample_opens():
     fit(saver(), every_n_epochs=3)
     checkpoint, state = torch.load("saved/step=4.ckpt"), torch.load(SAMPLE, weights_only=True)
@@ -101,5 +115,9 @@ def test_the_stored_sample_opens():
     stored = state["sampler"]["draws"][1]
     wanted = zip(stored["rows"].tolist(), stored["weights"].float().tolist(), strict=True)
     assert pairs(resumed.seen, 1) == list(wanted)
+    callback, loader = new_parts()
+    callback.load_state_dict(state)
+    loader.sampler.set_epoch(1)
+    assert list(loader.sampler) == stored["rows"].tolist()
     with pytest.raises(ValueError, match="Upgrade torchlvs"):
-        new_parts()[0].load_state_dict({**state, "version": 2})
+        callback.load_state_dict({**state, "version": 2})

@@ -94,11 +94,6 @@ class LeveragedVolumeCallback(Callback):
         self._loaded: dict[str, Any] | None = None
         self._forget_progress()
 
-    @property
-    def state_key(self) -> str:
-        """The key of this callback's state in a checkpoint, which a subclass does not change."""
-        return "LeveragedVolumeCallback"
-
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         """Start afresh, unless a checkpoint is loaded after this."""
         if stage != "fit":
@@ -169,9 +164,11 @@ class LeveragedVolumeCallback(Callback):
         return {"version": _STATE_VERSION, "rank": self._rank, "sampler": sampler}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Keep the state until the run starts, when a sampler that is given by name exists."""
+        """Load the sampler, and again when the run starts: one given by name exists only then."""
         check_version(state_dict.get("version"), _STATE_VERSION, "The callback's state")
         self._loaded = state_dict
+        if self._is_bound and not self._sampler._differences_from(state_dict["sampler"]):
+            self._sampler.load_state_dict(state_dict["sampler"])
 
     def _forget_progress(self) -> None:
         self._epoch: int | None = None  # the one that is prepared

@@ -271,8 +271,9 @@ class _Pass(Iterator[WeightedIndex]):
                 guessed_epoch = False
                 warnings.warn(
                     f"set_epoch({sampler.epoch}) came after the loader had begun epoch "
-                    f"{self._epoch}, which this pass repeats. When resuming under Lightning with "
-                    "workers, call sampler.set_epoch(trainer.current_epoch) in train_dataloader.",
+                    f"{self._epoch}, which this pass repeats. To resume under Lightning with "
+                    "workers, add a LeveragedVolumeCallback, or in train_dataloader call "
+                    "sampler.set_epoch(self.trainer.fit_loop.epoch_progress.current.processed).",
                     stacklevel=2,
                 )
             yield index
