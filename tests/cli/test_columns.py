@@ -44,6 +44,8 @@ def test_numbers_are_standardised_and_the_rest_is_zero_or_one(cli):
         ("same", lambda row: 7, "unused"),
         ("blank", lambda row: "", "unused"),
         ("paid", lambda row: 1000 + 7 * row, "number"),
+        ("air index", lambda row: row * 7 % 150, "number"),
+        ("order no", lambda row: 1000 + 7 * row, "unused"),
         ("huge", lambda row: 1e200 * (row % 9), "number"),
         ("share", lambda row: f"{row % 90}%", "number"),
         ("store_id", lambda row: row % 5, "category"),

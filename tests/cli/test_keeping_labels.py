@@ -102,6 +102,16 @@ def test_extending_keeps_every_label_and_remark_and_continues_the_draw(cli, labe
     np.testing.assert_allclose([float(row[1]) for row in more[1:]], expected.weights, rtol=1e-6)
 
 
+def test_labels_typed_into_an_empty_column_of_the_pool_are_kept_too(cli):
+    save("pool.csv", with_column(HOUSES, "price", [""] * SIZE))
+    for _ in range(2):
+        cli.select()
+    save("sheet.csv", with_cell(load("sheet.csv"), 5, -1, "250"))
+    assert "'price' may hold labels" in cli.error(*EXTEND[:4], "-o", "sheet.csv")
+    cli(*EXTEND, "sheet.csv")
+    assert load("sheet.csv")[4][-1] == "250"
+
+
 def test_a_copy_of_the_first_round_still_fits_after_extending_in_place(cli, labelled):
     exact = cli.fit()
     cli(*EXTEND, "sheet.csv")

@@ -90,7 +90,7 @@ def test_a_changed_matrix_is_noticed(cli):
 
 
 def test_typed_tables_give_the_features_of_their_text():
-    save_workbook("pool.xlsx", Sales=[["Sales 2024"], [], *TYPED_HOUSES], Empty=[])
+    save_workbook("pool.xlsx", Sales=[["Sales 2024"], [], *TYPED_HOUSES], Notes=[["By", "us"]])
     pl.read_csv(save("pool.csv", HOUSES), try_parse_dates=True).write_parquet("pool [1].parquet")
     for name in ("pool.xlsx", "pool [1].parquet"):
         np.testing.assert_allclose(features_of(name), read(HOUSES).features, atol=1e-12)

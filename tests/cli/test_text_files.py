@@ -84,6 +84,7 @@ WAYS_TO_SAVE = {
     "details": "Exported,2024-05-01\nRows,240\n# by, the, office\n" + CLEAN,
     "group names": ",Size,,,Sale,\n" + CLEAN,
     "units row": text([HEADER, ["", "m²", "$", "deg", "", ""], *BODY]),
+    "row of dashes": text([HEADER, ["", "-", "-", "-----", "", ""], *BODY]),
     "no header": text(BODY),
     "title and no header": "Sales 2024\n" + text(BODY),
     "empty rows": "\n" + text([HEADER, [], *BODY[:9], [" "], [""] * 6, *BODY[9:], [], [""] * 6]),
@@ -144,6 +145,13 @@ AMBIGUOUS = {
     "thousands or decimals": (
         "a;b\n1.234;1\n2.345;5\n7.001;2\n",
         "line 2.*1.234 or 1234.*--decimal",
+    ),
+    "thousands beside hundreds": ("a\tb\n1.234\t1\n980\t5\n2.100\t2\n1.007\t2\n", "--decimal"),
+    "a title as wide": ("Lab A, spring\nx,y\n1.5,2\n3,4\n5,7\n", "--header-line 2"),
+    "dates as names": ("2024-01-01,2024-02-01\n1.5,2\n3,4\n5,7\n", "--header-line 1"),
+    "many words": (
+        text(changed(HOUSES, [1], lambda cell: cell.replace(".1", "x"))),
+        "not a number",
     ),
     "quoted thousands": ('a,b\n"1,234",1\n"2,345",5\n', "line 2.*--decimal"),
     "day or month": ("a,b\n1,01/01/2024\n2,03/04/2024\n", "line 3.*--date-order dmy or mdy"),
@@ -221,6 +229,17 @@ def test_a_file_of_numbers_keeps_its_first_row(separator):
 def test_a_table_of_text_has_a_header_unless_its_first_row_comes_again():
     rows = [["red", "big"], ["blue", "small"], ["red", "small"]] * 3
     assert len(read(rows)) == len(read([["colour", "size"], *rows])) == 9
+
+
+def test_a_last_row_of_sums_is_pointed_out_even_without_a_word():
+    notices = read("a,b\n1,2.5\n4,1\n2,2\n3,0.5\n10,6\n").source.notices
+    assert "line 6 holds the sums" in notices[0]
+
+
+def test_a_semicolon_in_every_row_is_no_separator_if_it_leaves_no_numbers():
+    assert read(
+        "".join(f"{at / 4},{at % 3},a;{'bc'[at % 2]}\n" for at in range(9))
+    ).features.shape == (9, 3)
 
 
 def test_a_category_called_average_is_not_a_totals_row():

@@ -166,7 +166,7 @@ def _perform(command: Callable[..., dict[str, Any]], shared: dict[str, Any], *ow
         shared["header_line"] = 0
     console = Console(shared["as_json"])
     reading, overrides = _pick(Reading, shared), _pick(Overrides, shared)
-    context = Context(shared["pool"], reading, overrides, shared["device"], console)
+    context = Context(shared["pool"], reading, overrides, shared["device"].lower(), console)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles that are never read

@@ -40,6 +40,8 @@ def _read(path: Path) -> dict[Any, Any]:
     try:
         # Every scalar stays text, as on the command line: a column may be called "no" or "010".
         return _mapping(yaml.load(path.read_bytes(), yaml.BaseLoader), str(path))
+    except yaml.reader.ReaderError as error:
+        raise ValueError(f"{path} is not UTF-8 text. Save it in that encoding.") from error
     except yaml.YAMLError as error:
         raise ValueError(f"{path} is not valid YAML: {error}") from error
 

@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import io
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -87,4 +88,7 @@ def _write_workbook(scratch: Path, header: Sequence[str], rows: Iterable[Sequenc
             worksheet.append([typed(value.strip()) for value in row])
     finally:
         worksheet.close()
-    workbook.save(scratch)
+    # Through memory, because an archive that fails on disk prints a traceback when it is freed.
+    archive = io.BytesIO()
+    workbook.save(archive)
+    scratch.write_bytes(archive.getvalue())

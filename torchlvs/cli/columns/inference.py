@@ -17,9 +17,10 @@ from torchlvs.cli.tables.table import counted, find_column, listed, quoted
 MAX_CATEGORIES = 100
 _FEW = 12
 _NOTATIONS = {",": "decimal comma", "dmy": "day first", "mdy": "month first", "ymd": "year first"}
-_IDENTIFIER = re.compile(
-    r"(?i:(?:^|[\W_])(?:id|uuid|guid)(?:$|[\W_])|^(?:index|idx|row|key|no\.?|#)$|^unnamed|^__index)"
-    r"|[a-z]I[dD]$"
+_IDENTIFIER = re.compile(r"(?i:(?:^|[\W_])id(?:$|[\W_]))|[a-z]I[dD]$")
+# These can also name a quantity, so they count only where no value repeats.
+_SERIAL = re.compile(
+    r"(?i)(?:^|[\W_])(?:index|idx|row|key|no|nr|number|serial|unnamed|#)(?:$|[\W_])"
 )
 
 
@@ -43,7 +44,24 @@ def infer_coding(reader: ColumnReader, overrides: Overrides) -> Coding:
             f"{table.path} codes into {width:,} features, past the limit of {MAX_COLUMNS:,}. "
             "Leave out columns with --exclude."
         )
+    if _ends_with_sums(reader, coding):
+        table.notices.append(
+            f"{table.place(len(table) - 1)} holds the sums of the rows above. It was used as data; "
+            "if it is not, remove it."
+        )
     return coding
+
+
+def _ends_with_sums(reader: ColumnReader, coding: Coding) -> bool:
+    columns = [
+        reader.numbers(column.name).numbers for column in coding.used if column.kind == "number"
+    ]
+    columns = [values for values in columns if abs(values[-1]) > 0]
+    return (
+        len(reader.table) > 4
+        and len(columns) > 1
+        and all(np.isclose(np.nansum(values[:-1]), values[-1], rtol=1e-4) for values in columns)
+    )
 
 
 def chosen_kinds(names: list[str], overrides: Overrides) -> dict[str, Kind]:
@@ -96,7 +114,7 @@ def _code(reader: ColumnReader, name: str, chosen: Kind | None, keep_case: bool)
     if kind == "number" and not chosen and _is_whole(values):
         if _IDENTIFIER.search(name) or _is_padded(cells):
             return _code_category(reader, name, keep_case, asked=False)
-        if _counts_rows(values) and reader.table.cells.width > 1:
+        if _numbers_rows(name, values) and reader.table.cells.width > 1:
             return Column(name, "unused", "left out: it numbers the rows (--numeric keeps it)")
     return _standardise(
         column, values, reader.numbers(name) if kind == "number" else reader.dates(name)
@@ -109,7 +127,7 @@ def guess_kind(reader: ColumnReader, name: str) -> Kind | None:
         return "date"
     if not (reader.is_plain(name) or reader.may_hold_values(name)):
         return "category"
-    if reader.starts_with_dates(name):
+    if not reader.is_plain(name) and reader.starts_with_dates(name):
         return None if len(reader.dates(name).unread) else "date"
     numbers = reader.numbers(name)
     if not len(numbers.unread):
@@ -134,7 +152,8 @@ def _refuse_mixture(reader: ColumnReader, name: str) -> None:
     )
     codes = word_share > 0.9 or (word_share > 0.1 and words.n_unique() > 5)
     respelled = any(not values.null_count() for values in spell(words).values.values())
-    if words.n_unique() <= 2 and texts.n_unique() > _FEW:
+    measured = word_share < 0.5 and not (is_number and _is_whole(numbers.numbers))
+    if measured or (words.n_unique() <= 2 and texts.n_unique() > _FEW):
         codes = False
     if respelled or not (few_levels or codes):
         reader.require(
@@ -154,9 +173,10 @@ def _is_padded(cells: pl.Series) -> bool:
     return cells.dtype == pl.String and bool(cells.head(1000).str.contains("^0[0-9]{3,}$").any())
 
 
-def _counts_rows(values: np.ndarray) -> bool:
+def _numbers_rows(name: str, values: np.ndarray) -> bool:
     count = len(values)
-    return count >= 20 and np.ptp(values) == count - 1 and len(np.unique(values)) == count
+    likely = count >= 20 and (_SERIAL.search(name) or np.ptp(values) == count - 1)
+    return bool(likely) and len(np.unique(values)) == count
 
 
 def _standardise(column: Column, values: np.ndarray, read: Values) -> Column:

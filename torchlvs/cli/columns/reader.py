@@ -1,5 +1,6 @@
 """Read a table's columns under the conventions that the file itself shows."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -139,6 +140,9 @@ class ColumnReader:
             ):
                 kind += f" with a decimal {MARK_NAMES[values.notation]}, as the others have"
             more = f" ({len(values.unread):,} such cells)" if len(values.unread) > 1 else ""
+            lines = self.table.lines
+            if faulty[0] == 0 and lines is not None and self._decimal_flag == "--decimal":
+                remedy += f" If that line is the header, use --header-line {lines[0]}."
             raise ValueError(
                 f"{self.table.place(faulty[0])}: {quoted(cell)} in column {name!r} is not "
                 f"{kind}{more}. {remedy}"
@@ -176,13 +180,23 @@ class ColumnReader:
         if name not in self._plain:
             return None
         column = self.table.cells[name]
-        if column.dtype == pl.String and (
-            self.table.separator == ";" or self._reading.decimal == "," or "," in self._marks(False)
-        ):
-            dotted = column.filter(column.str.contains(".", literal=True))
-            if len(dotted) and dotted.str.contains(_COULD_BE_GROUPED).all():
-                return None
+        if column.dtype == pl.String and self._may_group_by_points(column):
+            return None
         return Values(self._plain[name], np.empty(0, dtype=np.int64), ".")
+
+    def _may_group_by_points(self, column: pl.Series) -> bool:
+        """Whether every point in a column could mark thousands, in a file where that is likely."""
+        for cell in column.head(20):
+            if cell and "." in cell and not re.match(_COULD_BE_GROUPED, cell):
+                return False
+        separator = self.table.separator
+        foreign = separator == ";" or self._reading.decimal == "," or "," in self._marks(False)
+        if separator == "," and not foreign:
+            return False
+        dotted = column.filter(column.str.contains(".", literal=True))
+        if dotted.is_empty() or not dotted.str.contains(_COULD_BE_GROUPED).all():
+            return False
+        return foreign or _beside_whole_numbers(len(dotted), column.count())
 
     def _marks(self, with_plain: bool = True) -> set[str]:
         """The decimal marks that columns of numbers show beyond doubt."""
@@ -233,13 +247,18 @@ class ColumnReader:
         seen, unseen = (".", ",") if "." in example else (",", ".")
         local = "," if self.table.separator == ";" else "."
         marks = self._marks()
-        if marks == {seen} or (not marks and seen == local == "."):
+        texts = self.texts(name)
+        grouped = texts.gather(spellings.doubtful())
+        if marks == {seen}:
             return seen
+        if not marks and seen == local == ".":
+            usual = self.table.separator == "," or not _beside_whole_numbers(
+                len(grouped), texts.count()
+            )
+            return seen if usual else None
         if marks == {unseen} and (unseen == local or self.table.separator != ";"):
             return unseen
         # A writer that gives 1,250 three decimals would not give 980 none.
-        texts = self.texts(name)
-        grouped = texts.gather(spellings.doubtful())
         if unseen == local and len(grouped) < texts.count() and grouped.str.ends_with("0").any():
             return unseen
         return None
@@ -286,6 +305,11 @@ class ColumnReader:
                 orders = _best_orders(read_dates(self._probe(name)))
                 shown.update(orders if len(orders) == 1 else ())
         return shown.pop() if len(shown) == 1 else ""
+
+
+def _beside_whole_numbers(doubtful: int, cells: int) -> bool:
+    """Whether cells like 1.234 stand beside cells like 980, and never beside one like 1.23."""
+    return 3 <= doubtful < cells
 
 
 def _to_milliseconds(days: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """``torchlvs select``: write a label sheet, or extend one."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -88,11 +89,7 @@ def _extend(
     with context.console.working("Selecting"):
         selection, earlier = _continue(pairing, sheet, budget, method, seed)
     columns = _columns(file, selection)
-    lines = {row: at for at, row in enumerate(sheet.rows.tolist())}
-    for name, cells in {"label": labels, **_added_columns(sheet, list(columns))}.items():
-        columns[name] = [
-            cells[lines[row]] if row in lines else "" for row in selection.indices.tolist()
-        ]
+    _carry_over(sheet, labels, columns)
     if not in_place:
         check_no_labels(output, _known_columns(file, output))
     elif path.stat().st_mtime_ns != version:
@@ -140,7 +137,13 @@ def _known_columns(file: PoolFile, output: Path) -> list[str]:
     with suppress(ValueError, OSError):
         earlier = Record.load(record_path(output)).recipe.coding
         names += sheet_names([column.name for column in earlier.columns])
-    return names
+    if file.reader is None:
+        return names
+    # An empty column of the pool invites labels.
+    unused = [column.name for column in file.coding.columns if not column.features()]
+    present = match_columns(unused, file.reader.table.cells.columns).values()
+    empty = sheet_names([name for name in present if not file.reader.texts(name).count()])
+    return [name for name in names if name not in empty]
 
 
 def _columns(file: PoolFile, selection: "Selection") -> dict[str, list[str]]:
@@ -171,16 +174,24 @@ def _labels_to_keep(sheet: Sheet) -> list[str]:
     return labels
 
 
-def _added_columns(sheet: Sheet, written: list[str]) -> dict[str, list[str]]:
-    """Return the columns that someone added to the sheet, such as remarks."""
-    cells = sheet.table.cells
-    taken = {*sheet.own.values(), *match_columns(written, cells.columns).values()}
-    lines = np.arange(cells.height)
-    return {
-        name: [without_guard(cell) for cell in column_cells(sheet.reader, name, lines)]
-        for name in cells.columns
-        if name not in taken
-    }
+def _carry_over(sheet: Sheet, labels: list[str], columns: dict[str, list[str]]) -> None:
+    """Copy the labels, the added columns, and whatever was typed into the pool's empty cells."""
+    cells, lines = sheet.table.cells, np.arange(len(sheet.rows))
+    others = [name for name in cells.columns if name not in sheet.own.values()]
+    written_as = {name: new for new, name in match_columns(list(columns), others).items()}
+    position = {int(row): at for at, row in enumerate(columns["row"])}
+    positions = [position[row] for row in sheet.rows.tolist()]
+
+    def fill(name: str, typed: Iterable[str]) -> None:
+        column = columns.setdefault(name, [""] * len(position))
+        for at, cell in zip(positions, typed, strict=True):
+            column[at] = column[at] or cell
+
+    fill("label", labels)
+    for name in others:
+        if name not in written_as or "" in columns[written_as[name]]:
+            typed = map(without_guard, column_cells(sheet.reader, name, lines))
+            fill(written_as.get(name, name), typed)
 
 
 def _save(output: Path, columns: dict[str, list[str]], record: Record) -> None:

@@ -31,11 +31,13 @@ def column_cells(
 ) -> list[str]:
     """Return cells as typed, except that numbers get a decimal point and dates the ISO form."""
     column = reader.table.cells[name]
-    typed = [(cell or "").strip() for cell in column.gather(rows).cast(pl.String)]
-    if column.dtype != pl.String:
+    typed = [(cell or "").strip() for cell in column.gather(rows).cast(pl.String).to_list()]
+    if column.dtype != pl.String or (
+        reader.is_plain(name) and reader.numbers(name).notation == "."
+    ):
         return typed
     kind = kind or guess_kind(reader, name)
-    if kind == "date" and not (reader.is_plain(name) or reader.dates(name).doubt):
+    if kind == "date" and not reader.dates(name).doubt:
         days = reader.dates(name).numbers[rows].tolist()
         # A time of day has no date to write.
         return [

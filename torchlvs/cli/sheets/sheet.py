@@ -127,6 +127,9 @@ def rounding_error(shown: np.ndarray) -> np.ndarray:
 def shows_numbers(texts: pl.Series, numbers: np.ndarray) -> np.ndarray:
     """Say for each cell whether it could be the number, after a spreadsheet has had its way."""
     agree = np.isnan(numbers) & texts.is_null().to_numpy()
+    # Cells that nobody has touched are the rule, and need no more than this.
+    if (agree | (texts.cast(pl.Float64, strict=False).to_numpy() == numbers)).all():
+        return np.ones(len(numbers), dtype=bool)
     for reading in spell(texts).values.values():
         shown = reading.to_numpy()
         agree |= abs(shown - numbers) <= np.maximum(rounding_error(shown), 5e-6 * abs(numbers))

@@ -19,6 +19,7 @@ from torchlvs.cli.tables.layout import (
     assemble,
     find_layout,
     is_footnote,
+    is_value,
 )
 from torchlvs.cli.tables.limits import MAX_LINE_BYTES, check_shape
 from torchlvs.cli.tables.table import Table, counted, name_key
@@ -139,7 +140,10 @@ def _detect_separator(start: bytes, path: Path, reading: Reading, expected: Coll
             return separator
         widths = Counter(len(line.cells) for line in sample if len(line.cells) > 1)
         if widths and 2 * widths.total() >= len(sample):
-            shares[separator] = widths.most_common(1)[0][1] / len(sample)
+            cells = [cell for line in sample[-5:] for cell in line.cells[:50] if cell]
+            # Where two separators both give rows of one width, the right one leaves numbers whole.
+            values = sum(map(is_value, cells)) / len(cells)
+            shares[separator] = (widths.most_common(1)[0][1] / len(sample), values)
     lines = [line.strip() for line in start.decode().split("\n") if line.strip()][:SAMPLE_ROWS]
     if not shares:
         words = [line.split() for line in lines[1:]]
@@ -224,7 +228,7 @@ def _parse_carefully(
                 hint = "Complete the row" if short else "Quote the cells that hold a separator"
                 raise ValueError(
                     f"{path}, line {number}: {counted(len(cells), 'cell')} where the table has "
-                    f"{width}. {hint}, or name the separator with --separator."
+                    f"{width}. {hint}, or use --separator or --header-line."
                 )
             numbers.append(number)
             yield [*cells[:width], *[""] * (width - len(cells))]

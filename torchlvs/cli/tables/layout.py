@@ -22,7 +22,10 @@ _VALUE = re.compile(
     rf"|inf|(?:\d+[ -])?{_MONTH}[ -]\d+,?[ -]?\d\d[\d :apm]*)",
     re.IGNORECASE,
 )
-_UNIT = re.compile(r"[(\[].*[)\]]|\S{0,4}|\S{1,5}/\S{1,5}|units?|years|days|hours|count")
+_UNIT = re.compile(
+    r"-*|[(\[].*[)\]]|\S{1,5}/\S{1,5}|\S{0,3}[$€£¥₹%°²³℃#]\S{0,3}|[kcmµ]?(?:m[23]?|g|s|l|Wh?|Pa|Hz)"
+    r"|(?i:units?|usd|eur|gbp|chf|ft|in|lbs?|oz|min|hrs?|deg|pcs|ppm|yrs?|years|days|hours|count)"
+)
 _TOTAL = re.compile(
     r"(?:(?:grand |sub)?totals?|sum|summe|gesamt\w*|totale|totaal|average|mean)\s*:?", re.IGNORECASE
 )
@@ -129,8 +132,8 @@ class _Body:
         if values or not all(_UNIT.fullmatch(cell) for cell in line.cells):
             return False
         texts = [cell for at, cell in enumerate(line.cells) if at not in self.typed]
-        blank = all(cell in ("", "-") or cell[0] in "([" or "unit" in cell for cell in texts)
-        return bool(words) and blank
+        blank = all(not cell.strip("-") or cell[0] in "([" or "unit" in cell for cell in texts)
+        return blank and (bool(words) or set("".join(line.cells)) == {"-"})
 
     def has_numbers_as_names(self, line: Line, values: list[int]) -> bool | None:
         """Recognise names like 0, 1, 2 or 2021, 2022, 2023. ``None`` means that it is unclear."""
@@ -200,7 +203,7 @@ def _detect_header(sample: Sequence[Line], body: _Body, path: Path) -> int | Non
                 found = position
         elif after_gap or len(set(line.cells) - {""}) > len(set(sample[found].cells) - {""}):
             found = position
-        elif len(words) > 1:
+        elif len(words) > 1 or body.width == 1:
             raise ValueError(
                 f"{path}: lines {sample[found].number} and {line.number} both look like a header. "
                 f"Name the one just above the data, with --header-line {line.number}."
@@ -251,6 +254,11 @@ def assemble(
         )
     if layout.header is None:
         notices.append(f"{path} has no header, so its columns are column_0, column_1 and so on.")
+    elif all(is_value(name) for name in header if name):
+        notices.append(
+            f"{path}, line {layout.header.number}: these numbers were taken for the header. "
+            "If they are data, use --no-header."
+        )
     empty = _empty_rows(cells)
     if len(empty):
         keep = np.ones(len(lines), dtype=bool)

@@ -14,7 +14,7 @@ import openpyxl
 import polars as pl
 
 from torchlvs.cli.options import Reading
-from torchlvs.cli.tables.layout import SAMPLE_ROWS, Line, assemble, find_layout
+from torchlvs.cli.tables.layout import SAMPLE_ROWS, Line, assemble, find_layout, is_value
 from torchlvs.cli.tables.limits import MAX_WORKBOOK_BYTES, check_shape, check_size
 from torchlvs.cli.tables.table import Table, find_column, listed, name_key
 
@@ -63,7 +63,9 @@ def read_workbook(path: Path, reading: Reading, expected: Collection[str]) -> Ta
         for at, name in enumerate(cells.columns)
         if any(isinstance(row.cells[at], _Number) and "." in row.cells[at] for row in rows)
     }
-    table.partial |= len(filled) > 1
+    if len(filled) > 1:
+        table.partial = True
+        table.notices.append(f"{path}: of {len(filled)} worksheets, {title!r} was read.")
     return table
 
 
@@ -77,13 +79,19 @@ def _choose_worksheet(
             return title
         raise ValueError(f"{path} has no worksheet {part!r}. Give --part one of {listed(filled)}.")
     keys = {name_key(name) for name in expected}
-    likely = [
+    starts = {title: list(islice(_lines(workbook[title]), 50)) for title in filled}
+    headed = [
         title
-        for title in filled
-        if any(
-            keys <= set(map(name_key, line.cells)) for line in islice(_lines(workbook[title]), 50)
-        )
-    ] or filled
+        for title, lines in starts.items()
+        if keys and any(keys <= set(map(name_key, line.cells)) for line in lines)
+    ]
+    # A worksheet with hardly any numbers or dates is a cover or a legend.
+    tables = [
+        title
+        for title, lines in starts.items()
+        if sum(any(map(is_value, line.cells)) for line in lines) >= 5
+    ]
+    likely = headed or tables or filled
     if len(likely) > 1:
         raise ValueError(
             f"{path} has several worksheets that could be the table: {listed(likely)}. "
