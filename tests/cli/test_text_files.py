@@ -116,13 +116,35 @@ def test_a_file_as_people_save_it_gives_the_same_rows_and_fit(cli, way):
     np.testing.assert_allclose(coefficients(cli.fit()), expected[:-1], rtol=1e-6)
 
 
-def test_a_large_file_is_read_like_a_small_one():
-    rows = changed(HOUSES, [4], lambda city: city[0])
-    large = read("A title\n" + text([HEADER, *rows[1:] * 130]), "large.csv")
-    assert large.source.path.stat().st_size > 2**20
-    np.testing.assert_allclose(large.features[-SIZE:], read(rows).features, atol=1e-9)
-    with pytest.raises(ValueError, match=f"line {130 * SIZE + 2}: 2 cells"):
-        read(text([HEADER, *rows[1:] * 130, ["H", "1"]]))
+LARGE = text([HEADER, *changed(HOUSES, [4], lambda city: city[0])[1:] * 130])
+LARGE_LINES = 130 * SIZE + 1
+
+
+@pytest.mark.parametrize("end", ["", "\n,,,,,\n", "Total,1.5,2,,,\n", "Source: the office,,,,,\n"])
+def test_a_large_file_is_read_like_a_small_one(end):
+    large = read("A title\n" + LARGE + end, "large.csv")
+    assert (len(large), large.source.cells["slope"].dtype.is_float()) == (LARGE_LINES - 1, True)
+    small = read("".join(LARGE.splitlines(keepends=True)[: SIZE + 1]))
+    np.testing.assert_allclose(large.features[-SIZE:], small.features, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("H,1", "2 cells"),
+        ("H,1,2,3,B,2024-01-01,4", "7 cells"),
+        ("H,1.5x,2,3,B,2024-01-01", "'1.5x'"),
+        ("H,1 5,2,3,B,2024-01-01", "'1 5'"),
+        ("H,inf,2,3,B,2024-01-01", "'inf'"),
+    ],
+)
+def test_a_fault_late_in_a_large_file_is_found(line, message):
+    with pytest.raises(ValueError, match=f"line {LARGE_LINES + 1}: {message}"):
+        read(LARGE + line + "\n")
+
+
+def test_a_gap_late_in_a_large_file_is_a_gap():
+    assert read(LARGE + "H,n/a,2,3,B,2024-01-01\n").coding.columns[1].flagged
 
 
 @pytest.mark.parametrize(

@@ -201,7 +201,7 @@ class ColumnReader:
     def _marks(self, with_plain: bool = True) -> set[str]:
         """The decimal marks that columns of numbers show beyond doubt."""
         if with_plain not in self._marks_shown:
-            marks: set[str] = set()
+            marks = {"."} if self.table.pointed and with_plain else set()
             for name, dtype in self.table.cells.schema.items():
                 if dtype == pl.String and (with_plain or name not in self._plain):
                     probe = self._probe(name)

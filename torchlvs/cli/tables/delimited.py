@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from torchlvs.cli.columns.numbers import PLAIN_NUMBER
 from torchlvs.cli.options import Reading
 from torchlvs.cli.tables.layout import (
     SAMPLE_ROWS,
@@ -28,6 +29,10 @@ from torchlvs.cli.tables.text import Text, count_byte, read_text
 # In order of precedence: a comma also stands inside numbers, and a tab hardly ever in a cell.
 _SEPARATORS = "\t;|,"
 _SAMPLE_BYTES = 2**18
+_SMALLEST_TYPED = 2**20
+_NUMBER = re.compile(PLAIN_NUMBER)
+# A point that cannot be a mark of thousands.
+_EVIDENT_DECIMAL = re.compile(r"^-?0\.|\.(?![0-9]{3}$)")
 
 
 def read_delimited(path: Path, reading: Reading, expected: Collection[str], sheet: bool) -> Table:
@@ -70,11 +75,14 @@ def read_delimited(path: Path, reading: Reading, expected: Collection[str], shee
 
     first = rows[0].number
     plain = not (sheet or f'{separator} "'.encode() in start)
-    parsed = _parse_quickly(data, path, first, width, separator, quoting) if plain else None
+    parsed = None
+    for types in _types_to_try(rows, width, len(data)) if plain else ():
+        parsed = parsed or _parse_quickly(data, path, first, types, separator, quoting)
     cells, lines = parsed or _parse_carefully(
         data[:], first, width, separator, quoting, path, sheet
     )
     table = assemble(path, cells, lines, sample, layout)
+    table.pointed = {name for name, dtype in table.cells.schema.items() if dtype == pl.Float64}
     table.separator, table.notices = separator, notices + table.notices
     return table
 
@@ -176,8 +184,26 @@ def _fits_header(header: Line, rows: list[Line], width: int) -> bool:
     return not any(header.cells[width:]) and not any(map(any, beyond))
 
 
+def _types_to_try(rows: list[Line], width: int, size: int) -> list[list[type[pl.DataType]]]:
+    """In a large file, first try to read evident decimals as numbers, which spares a pass."""
+    texts: list[type[pl.DataType]] = [pl.String] * width
+    if size < _SMALLEST_TYPED:
+        return [texts]
+    types = list(texts)
+    for at in range(width):
+        cells = [row.cells[at] for row in rows if at < len(row.cells) and row.cells[at]]
+        if all(map(_NUMBER.match, cells)) and any(map(_EVIDENT_DECIMAL.search, cells)):
+            types[at] = pl.Float64
+    return [types, texts] if types != texts else [texts]
+
+
 def _parse_quickly(
-    data: Text, path: Path, first: int, width: int, separator: str, quoting: bool
+    data: Text,
+    path: Path,
+    first: int,
+    types: list[type[pl.DataType]],
+    separator: str,
+    quoting: bool,
 ) -> tuple[pl.DataFrame, np.ndarray] | None:
     """Read with polars, or return ``None`` unless each line is one row of the right width."""
     try:
@@ -188,7 +214,7 @@ def _parse_quickly(
             skip_lines=first - 1,
             separator=separator,
             quote_char='"' if quoting else None,
-            schema={f"column_{at + 1}": pl.String for at in range(width)},
+            schema={f"column_{at + 1}": dtype for at, dtype in enumerate(types)},
             truncate_ragged_lines=False,
         )
     except pl.exceptions.PolarsError:
@@ -202,7 +228,7 @@ def _parse_quickly(
         lines = data[:].split(b"\n")
         doubtful = b"\n".join(lines[first - 1 + row] for row in padded)
         for _, row in _records(doubtful, separator, quoting):
-            if len(row) != width and any(map(str.strip, row)):
+            if len(row) != cells.width and any(map(str.strip, row)):
                 return None
     return cells, np.arange(first, first + cells.height)
 

@@ -280,6 +280,8 @@ def assemble(
 
 
 def _is_blank(column: pl.Series) -> pl.Series:
+    if column.dtype != pl.String:
+        return column.is_null()
     return (column.str.strip_chars() == "").fill_null(True)
 
 
@@ -293,7 +295,7 @@ def _empty_rows(cells: pl.DataFrame) -> np.ndarray:
 
 
 def _footer(cells: pl.DataFrame, row: int) -> str | None:
-    texts = [(cell or "").strip() for cell in cells.row(row)]
+    texts = ["" if cell is None else str(cell).strip() for cell in cells.row(row)]
     if texts[0].startswith("```") or (cells.width > 1 and is_footnote(texts)):
         return f"the note {quoted(texts[0])}"
     filled = [at for at, text in enumerate(texts) if text]
@@ -307,6 +309,8 @@ def _footer(cells: pl.DataFrame, row: int) -> str | None:
 
 def _sums(cells: pl.DataFrame, row: int) -> bool:
     """Whether some cell of the row is the sum of those above it."""
-    numbers = cells.select(pl.all().str.replace(",", ".").cast(pl.Float64, strict=False))
+    numbers = cells.with_columns(pl.col(pl.String).str.replace(",", ".")).cast(
+        pl.Float64, strict=False
+    )
     sums, last = numbers[:row].sum().to_numpy(), numbers[row].to_numpy()
     return bool((np.isclose(sums, last, rtol=1e-4) & (last != 0)).any())
