@@ -11,6 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from benchmarks.datasets import OUTPUTS
+from torchlvs._storage import replacing
+
 GREEDY_SAMPLING_ROWS = 2000
 
 
@@ -92,3 +95,14 @@ PEERS: dict[str, Callable[[Tensor, int, int], Tensor]] = {
 }
 # These add one row at a time, so the start of a long run is the run of a smaller budget.
 NESTED = ("LCMD", "BAIT", "MaxDet", "GSx")
+
+
+def cached_rows(peer: str, dataset: str, features: Tensor, budget: int, seed: int) -> Tensor:
+    """Run one of ``PEERS``, or read the rows of an earlier run from ``outputs/peers``."""
+    cache = OUTPUTS / "peers" / f"{dataset}-{peer}-{budget}-{seed}.npy"
+    if not cache.exists():
+        rows = PEERS[peer](features, budget, seed)
+        cache.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(cache) as scratch:
+            np.save(scratch, rows.numpy())
+    return torch.from_numpy(np.load(cache))

@@ -119,7 +119,7 @@ def error_against_budget(
     expected = np.array([forecast(int(budget)) for budget in budgets])
     shown = np.isfinite(expected) & (expected > 0)
     ax = _axes(ax, "What a budget buys", "Labels", "Excess loss")
-    _logarithmic(ax)
+    _logarithmic(ax, fine_x=True)
     ax.plot(budgets[shown], expected[shown], color=_LINE, label="expected of leveraged")
     if not shown.any():
         ax.set(xlim=(1, size + 1), ylim=(0.01, 10), title="No forecast: too few rows for the rank")
@@ -148,9 +148,10 @@ def _axes(ax: Axes | None, title: str, x_label: str, y_label: str) -> Axes:
     return ax
 
 
-def _logarithmic(ax: Axes) -> None:
+def _logarithmic(ax: Axes, fine_x: bool = False) -> None:
     ax.set(xscale="log", yscale="log")
-    ax.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
     for axis in (ax.xaxis, ax.yaxis):
+        if axis is ax.yaxis or fine_x:
+            axis.set_major_locator(LogLocator(subs=(1, 3)))
         axis.set_major_formatter(StrMethodFormatter("{x:,g}"))
         axis.set_minor_formatter(NullFormatter())

@@ -1,0 +1,152 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.reference import ridge_fit, standardised, with_ones
+from torchlvs import Pool, select
+from torchlvs.methods.quadrature._exchange import Exchange
+from torchlvs.methods.quadrature._prior import Prior
+
+
+def curved_table(num_rows=3000):
+    """Skewed columns in unlike units, and a target that is partly smooth."""
+    rng = np.random.default_rng(0)
+    base = rng.standard_normal((num_rows, 4))
+    targets = np.sin(2 * base[:, 0]) + base[:, 1] * base[:, 2] + 0.2 * rng.standard_normal(num_rows)
+    base[:, 3] = np.exp(base[:, 3])
+    return base * [1, 1e3, 1e-3, 5] + [0, 1e4, 0, 0], targets
+
+
+def excess_loss(features, targets, selection):
+    rows, design = selection.indices.numpy(), with_ones(features)
+    fit = ridge_fit(features[rows], targets[rows], selection.weights, selection.ridge)
+    loss, best = (np.sum((design @ b - targets) ** 2) for b in (fit, ridge_fit(features, targets)))
+    return loss / best - 1
+
+
+def mean_excess(features, targets, budget, method, seeds, **options):
+    pool, scaled = Pool(features), features
+    if budget >= 2 * pool.rank:
+        scaled = standardised(features)
+    draws = (select(pool, budget, method=method, seed=seed, **options) for seed in range(seeds))
+    return np.mean([excess_loss(scaled, targets, selection) for selection in draws])
+
+
+@pytest.mark.parametrize(("budget", "seeds"), [(10, 8), (50, 8), (700, 3)])
+def test_halves_the_excess_loss_of_leveraged(budget, seeds):
+    features, targets = curved_table()
+    ours = mean_excess(features, targets, budget, "quadrature", seeds)
+    assert ours < 0.5 * mean_excess(features, targets, budget, "leveraged", 100)
+
+
+def test_beats_uniform_rows_on_clustered_embeddings_with_fewer_labels_than_columns():
+    rng = np.random.default_rng(0)
+    topics = rng.integers(30, size=1200)
+    features = rng.standard_normal((30, 150))[topics] + 0.5 * rng.standard_normal((1200, 150))
+    targets = rng.standard_normal(30)[topics] + 0.3 * rng.standard_normal(1200)
+    ours = mean_excess(features, targets, 40, "quadrature", 3)
+    assert ours < 0.85 * mean_excess(features, targets, 40, "uniform", 20)
+
+
+def test_new_rows_complement_labelled_rows_that_lie_in_a_heap():
+    features, targets = curved_table()
+    heap = np.argsort(features[:, 0])[:30]
+    selection = select(features, 60, method="quadrature", labeled=heap, seed=0)
+    assert selection.weights[:30].sum() < 0.1 * len(features)
+    ours = mean_excess(features, targets, 60, "quadrature", 6, labeled=heap)
+    assert ours < 0.5 * mean_excess(features, targets, 60, "leveraged", 100, labeled=heap)
+
+
+def test_rounds_keep_most_of_the_gain():
+    features, targets = curved_table()
+    pool, losses = Pool(features), []
+    for seed in range(6):
+        selection = select(pool, 15, method="quadrature", seed=seed)
+        for budget in (30, 60):
+            selection = select(pool, budget, extend=selection)
+        losses.append(excess_loss(standardised(features), targets, selection))
+    assert np.mean(losses) < 0.5 * mean_excess(features, targets, 60, "leveraged", 100)
+
+
+def test_a_large_budget_keeps_many_labelled_rows():
+    features, _ = curved_table()
+    selection = select(features, 640, method="quadrature", labeled=range(600), seed=0)
+    assert selection.indices[:600].tolist() == list(range(600))
+    assert len(selection.indices.unique()) == 640
+
+
+@pytest.mark.parametrize("budget", [3, 8, 9, 12, 16, 40])
+def test_rows_have_full_rank_even_where_a_ridge_hides_rare_columns(budget):
+    rng = np.random.default_rng(0)
+    category = np.zeros(6000, dtype=int)
+    category[:9] = [1, 2, 2, 3, 3, 3, 4, 5, 5]
+    features = np.c_[1e4 * rng.standard_normal((6000, 2)), np.eye(6)[category]]
+    selection = select(features, budget, method="quadrature", seed=0)
+    design = with_ones(features / features.std(0))[selection.indices]
+    assert np.linalg.matrix_rank(design) == min(budget, 8)
+
+
+def test_the_whole_pool_has_unit_weights_and_one_row_less_nearly_so():
+    features = torch.randn(60, 3)
+    assert (select(features, 60, method="quadrature", seed=0).weights == 1).all()
+    weights = select(features, 59, method="quadrature", seed=0).weights
+    assert weights.median() == pytest.approx(1, abs=0.1)
+
+
+def test_units_and_offsets_do_not_change_an_unregularised_selection():
+    features = torch.randn(500, 3, dtype=torch.float64)
+    moved = features * torch.tensor([2.0**30, 2.0**-30, 1]) + torch.tensor([0, 0, 1e3])
+    first, second = (select(x, 12, method="quadrature", seed=0) for x in (features, moved))
+    assert torch.equal(first.indices, second.indices)
+
+
+@given(st.data())
+def test_awkward_pools_give_distinct_rows_whose_weights_sum_to_the_pool(data):
+    size, width = data.draw(st.integers(1, 25)), data.draw(st.integers(1, 30))
+    rng = np.random.default_rng(data.draw(st.integers(0, 999)))
+    features = rng.integers(-1, 2, (size, width)) * (rng.random(width) < 0.7)
+    features = features[rng.integers(size, size=size)] * 10.0 ** rng.integers(-20, 20, width)
+    budget = data.draw(st.integers(1, size))
+    selection = select(
+        Pool(features, intercept=data.draw(st.booleans())),
+        budget,
+        method="quadrature",
+        ridge=data.draw(st.sampled_from(["auto", 1e-30, 1.0, 1e30])),
+        labeled=rng.permutation(size)[: data.draw(st.integers(0, budget))],
+        seed=0,
+    )
+    assert len(selection.indices.unique()) == budget
+    assert (selection.weights > 0).all()
+    assert selection.weights.sum() == pytest.approx(size)
+
+
+def test_an_exchange_finds_the_best_row_and_weight_of_the_dense_objective():
+    rng = np.random.default_rng(0)
+    design, points = rng.standard_normal((25, 3)), rng.standard_normal((25, 2))
+    additive, slopes, noise = rng.standard_normal((25, 2)), np.array([1.0, 2, 3]), np.full(25, 0.1)
+    padded = np.c_[points, np.ones(25), (points**2).sum(1)]
+    prior = Prior(design, np.zeros(3), slopes, padded, False, additive, noise)
+    kernel = np.exp(-((points[:, None] - points) ** 2).sum(2)) + np.diag(noise)
+    kernel += additive @ additive.T + design * slopes @ design.T
+    full, penalty = np.linalg.pinv(design), 0.05 * np.eye(3)
+
+    def expected_error(rows, weights):
+        weighted, error = design[rows].T * weights, -full
+        error[:, rows] += np.linalg.solve(weighted @ design[rows] + penalty, weighted)
+        return np.trace(error @ kernel @ error.T)
+
+    bounds = np.full(25, 0.05), np.full(25, 0.6)
+    search = Exchange(prior, kernel @ full.T, penalty, bounds, np.full(6, 1 / 6))
+    for slot in range(6):
+        others = np.delete(search.chosen, slot).tolist()
+        other_weights = np.delete(search.weights, slot).tolist()
+        best = min(
+            expected_error([*others, row], [*other_weights, weight])
+            for row in set(range(25)) - set(others)
+            for weight in np.linspace(0.05, 0.6, 56)
+        )
+        search.empty(slot)
+        search.fill(slot)
+        assert best - 1e-3 < expected_error(search.chosen, search.weights) < best + 1e-6

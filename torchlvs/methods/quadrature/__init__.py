@@ -1,0 +1,29 @@
+"""The rows and weights whose fit is expected to lie closest to the fit on all labels.
+
+A target is partly a smooth function of the features. Under a Gaussian-process prior for it, the
+expected excess loss of a weighted fit has a closed form that needs no label. Rows are added and
+then exchanged, each with its best weight, to lower that loss. The fit is not unbiased.
+"""
+
+import numpy as np
+
+from torchlvs.methods._request import Request, WeightedRows
+from torchlvs.methods.quadrature._cells import solve_in_cells
+from torchlvs.methods.quadrature._prior import choose_prior
+from torchlvs.methods.quadrature._rank import restore_rank
+from torchlvs.methods.quadrature._sample import draw_sample
+from torchlvs.methods.uniform import draw as draw_uniform
+
+
+def draw(request: Request) -> WeightedRows:
+    """Choose ``budget`` rows. Known rows stay, and are weighted anew like the others."""
+    factors = request.factors
+    if request.budget == factors.num_rows or factors.rank <= factors.intercept:
+        rows = draw_uniform(request).rows
+        return WeightedRows(rows, np.full(len(rows), factors.num_rows / len(rows)))
+    sample = draw_sample(request)
+    chosen, weights = solve_in_cells(sample, choose_prior(sample, request.ridge))
+    chosen, weights = restore_rank(sample, chosen, weights)
+    weights = weights * (factors.num_rows / np.sum(weights))
+    # Ranks on unlike hardware may round differently, and must still agree.
+    return factors.rows.ranks.gather(WeightedRows(sample.rows[chosen], weights))[0]
