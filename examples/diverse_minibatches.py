@@ -4,7 +4,7 @@
     torchrun --nproc-per-node 2 --master-addr 127.0.0.1 examples/diverse_minibatches.py
 
 Both fit a linear model by SGD to the logarithm of the price in ggplot2's `diamonds` (Wickham).
-A few of its rows have extreme sizes, and throw SGD off unless they come often with small weights.
+A few of its rows have extreme sizes, and jolt SGD unless they come often with small weights.
 """
 
 import argparse

@@ -14,7 +14,7 @@ import torchlvs
 from tests.callback.launch import ROOT, SMALL_BACKBONE
 from tests.callback.training import DATASET, INPUTS, TARGETS, Model, fit, new_trainer, raw_inputs
 
-RANK = int(os.environ["RANK"])
+RANK = int(os.environ.get("RANK", 0))  # pytest imports this file too, for doctests
 DDP = {"strategy": "ddp", "devices": 2}
 
 

@@ -52,6 +52,14 @@ def test_a_stateful_loader_resumes_too(loader):
         assert batches(resumed) == batches(whole)[step:]
 
 
+def test_a_run_that_counts_steps_resumes_twice():
+    options = {"every_n_epochs": 2, "trainer": {"max_epochs": -1, "max_steps": 18}}
+    whole = fit(saver(), **options)
+    again = ModelCheckpoint("again", "{step}", save_top_k=-1, every_n_train_steps=5)
+    assert fit(again, ckpt_path="saved/step=8.ckpt", **options).seen == whole.seen[8:]
+    assert fit(ckpt_path="again/step=15.ckpt", **options).seen == whole.seen[15:]
+
+
 def test_a_finished_run_can_be_lengthened_between_two_passes():
     fit(saver(), every_n_epochs=4)
     longer = {"every_n_epochs": 4, "trainer": {"max_epochs": 5}}

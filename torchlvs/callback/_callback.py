@@ -125,6 +125,8 @@ class LeveragedVolumeCallback(Callback):
         if self._prepare_epoch(trainer) or restored_late:
             with isolate_rng():
                 iter(trainer.fit_loop._data_fetcher)  # type: ignore[arg-type]
+        # Resuming under max_steps, Lightning sets the epoch one too high, and skips the next hook.
+        self._sampler._keeps_epoch = True
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Embed if it is due, draw, refit the head and log."""
@@ -153,7 +155,7 @@ class LeveragedVolumeCallback(Callback):
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         """Leave the sampler as it is without a trainer."""
         if self._is_bound:
-            self._sampler._stands_in = False
+            self._sampler._stands_in = self._sampler._keeps_epoch = False
 
     def state_dict(self) -> dict[str, Any]:
         """The rows and weights of each epoch up to the next embedding pass."""
@@ -215,12 +217,11 @@ class LeveragedVolumeCallback(Callback):
 
     def _prepare_epoch(self, trainer: Trainer) -> bool:
         """Make the epoch's draw and head ready, and say whether there was anything to do."""
-        # What Lightning passes to set_epoch. After a restart, current_epoch may lag behind it.
-        epoch = trainer.fit_loop.epoch_progress.current.processed  # type: ignore[attr-defined]
-        sampler = self._sampler
+        sampler, epoch = self._sampler, trainer.current_epoch
         loader = loader_using(sampler, trainer)
         self._check_length(getattr(loader, "dataset", self._dataset), "The loader's dataset")
         self._rows_per_batch = rows_per_batch(loader) or 0
+        sampler._keeps_epoch = False
         sampler.set_epoch(epoch)
         if self._epoch == epoch and sampler._holds(epoch):
             return False

@@ -147,11 +147,11 @@ def _progress(trainer: Trainer, total: int) -> Iterator[Callable[[], Any]]:
     own_bar = trainer.progress_bar_callback
     shown = trainer.is_global_zero and getattr(own_bar, "is_enabled", False)
     display = getattr(own_bar, "progress", None)
-    if shown and hasattr(display, "add_task"):  # a live Rich display would garble a tqdm bar
-        assert display is not None
+    if shown and display is not None and hasattr(display, "add_task"):
+        # Rich's live display would garble a tqdm bar.
         task = display.add_task("Embedding", total=total)
         try:
-            yield lambda: display.advance(task)
+            yield lambda: display.update(task, advance=1, refresh=True)
         finally:
             display.update(task, visible=False)
     else:

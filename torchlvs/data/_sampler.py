@@ -75,8 +75,9 @@ class LeveragedVolumeSampler(DistributedSampler):
         self._unserved_epoch = 0  # one that was set, and then replaced by a loaded state
         self._law: Law | None = None
         self._draws: dict[int, Draw] = {}
-        # The callback turns this on for the iterator that Lightning makes ahead of the hooks.
-        self._stands_in = False
+        # The callback turns these on around the start of a run: to serve uniform rows to the
+        # iterator that Lightning makes ahead of the hooks, and to ignore Lightning's set_epoch.
+        self._stands_in = self._keeps_epoch = False
         self._num_rows = len(unwrapped(source)) if is_dataset(source) else None
         if self._num_rows is None:
             self.set_features(source)
@@ -118,6 +119,8 @@ class LeveragedVolumeSampler(DistributedSampler):
     def set_epoch(self, epoch: int) -> None:
         """Serve this epoch until the next call. Without any call, each pass is a new epoch."""
         epoch = check_integer(epoch, "epoch", 0)
+        if self._keeps_epoch:
+            return
         if epoch != self.epoch:
             self._position, self._resumes = 0, False
         self.epoch, self._epoch_is_set = epoch, True

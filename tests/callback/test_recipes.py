@@ -1,0 +1,58 @@
+import os
+import re
+import runpy
+import string
+import sys
+from unittest import mock
+
+import pytest
+
+from tests.callback import launch
+
+EXAMPLES, CONFIGS = launch.ROOT / "examples", launch.ROOT / "configs"
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    def run_here(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        with mock.patch.dict(os.environ):  # seed_everything writes to it
+            runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run_here
+
+
+def last_figures(label, printed):
+    line = re.findall(rf"^ *{label} +([\d. ]+)$", printed, re.MULTILINE)[-1]
+    return [float(figure) for figure in line.split()]
+
+
+def test_text_regression_with_a_tiny_encoder(run, tmp_path):
+    from transformers import BertConfig, BertModel, BertTokenizerFast
+
+    letters = [prefix + letter for prefix in ("", "##") for letter in string.ascii_lowercase]
+    tokens = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *letters]
+    (tmp_path / "vocab.txt").write_text("\n".join(tokens))
+    BertTokenizerFast.from_pretrained(tmp_path).save_pretrained(tmp_path)
+    sizes = {"hidden_size": 12, "intermediate_size": 12, "num_hidden_layers": 1}
+    BertModel(BertConfig(vocab_size=len(tokens), **sizes)).save_pretrained(tmp_path)
+
+    small = ["--words", 150, "--budgets", 10, 150, "--draws", 1]
+    printed = run("text_regression.py", "--encoder", tmp_path, *small)
+    few, every = last_figures("leveraged", printed)
+    assert few > every
+    assert f"which is {every:.3f}" in printed
+    assert (tmp_path / "outputs/words.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_diverse_minibatches(run):
+    printed = run("diverse_minibatches.py", "--rows", 3000, "--epochs", 3)
+    assert last_figures(3, printed)[0] < 0.1
+
+
+@pytest.mark.filterwarnings("ignore")  # Lightning's advice on loggers, and its own deprecations
+def test_the_backbone_on_one_device(run):
+    config = CONFIGS / "backbone.yaml"
+    printed = run("lightning_backbone.py", "fit", "--config", config, *launch.SMALL_BACKBONE)
+    assert last_figures("val_r2", printed)[0] > 0.8
