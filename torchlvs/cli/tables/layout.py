@@ -1,6 +1,7 @@
 """Find the data among titles, headers, units, empty rows and totals."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -53,7 +54,7 @@ class Layout:
 
 def is_value(cell: str) -> bool:
     """Whether a cell looks like a number or a date."""
-    return len(cell) < 60 and _VALUE.fullmatch(cell) is not None
+    return len(cell) < 60 and _VALUE.fullmatch(unicodedata.normalize("NFKC", cell)) is not None
 
 
 def find_layout(
