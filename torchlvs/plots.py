@@ -91,7 +91,7 @@ def chosen_rows(features_or_pool: Any, selection: Selection, *, ax: Axes | None 
         linewidths=0.5,
         label="chosen, sized by weight",
     )
-    ax.legend(frameon=False)
+    ax.legend(framealpha=1)  # or its markers would pass for rows
     return ax
 
 

@@ -11,7 +11,7 @@ from torchlvs.methods._priority import highest_priorities
 from torchlvs.methods._request import Request
 
 # The sample's own error must stay well below that of the rows chosen from it.
-_ROWS_PER_LABEL, _ROWS_PER_DIMENSION = 16, 20
+_ROWS_PER_LABEL, _ROWS_PER_DIMENSION, _MOST_DIMENSIONS = 16, 20, 400
 _FEWEST_ROWS, _AMPLE_ROWS = 4000, 16_000
 _FEWEST_ROWS_PER_LABEL = 6
 
@@ -53,7 +53,8 @@ def draw_sample(request: Request) -> Sample:
     size, leverage = factors.num_rows, factors.scores()
     mean_leverage = leverage.total / size
     scores = factors.as_scores(leverage.local + mean_leverage)
-    wanted = max(_FEWEST_ROWS, _ROWS_PER_LABEL * budget, _ROWS_PER_DIMENSION * factors.rank)
+    dimensions = min(factors.rank, _MOST_DIMENSIONS)
+    wanted = max(_FEWEST_ROWS, _ROWS_PER_LABEL * budget, _ROWS_PER_DIMENSION * dimensions)
     wanted = max(min(wanted, _AMPLE_ROWS), _FEWEST_ROWS_PER_LABEL * budget)
     core = known[:0]
     if 2 * budget >= factors.rank:

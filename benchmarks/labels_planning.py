@@ -1,0 +1,52 @@
+"""Whether plan and assess keep their word: python -m benchmarks.labels_planning DATA_FOLDER."""
+
+import argparse
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from benchmarks.datasets import load_embeddings, load_tables
+from torchlvs import Pool, RidgeHead, assess, plan, select
+
+
+def measure(pool: Pool, features: Tensor, targets: Tensor, budget: int, seeds: int) -> np.ndarray:
+    """For each seed: the excess loss, its estimate, and the share of 95% intervals that cover."""
+    full = RidgeHead(features.shape[1], ridge=0.0, dtype=torch.float64).fit(features, targets)
+    best = (full(features)[:, 0] - targets).square().sum()
+    runs = []
+    for seed in range(seeds):
+        selection = select(pool, budget, seed=seed)
+        report = assess(pool, selection, targets[selection.indices])
+        loss = (features @ report.coefficients + report.intercept - targets).square().sum()
+        covered = (report.coefficients - full.weight[0]).abs() <= 1.96 * report.standard_errors
+        runs.append([float(loss / best) - 1, report.excess_loss, float(covered.double().mean())])
+    return np.array(runs)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", help="the data folder")
+    parser.add_argument("--seeds", type=int, default=200)
+    options = parser.parse_args()
+    print("| Pool | Unevenness | Gain | Budget | Excess loss | Estimated | Coverage |")
+    print("| --- " * 7 + "|")
+    for name, (features, targets) in load_tables(options.folder).items():
+        pool = Pool(features)
+        planned = plan(pool, excess_loss=0.1)
+        runs = measure(pool, features, targets, planned.budget, options.seeds)
+        means, errors = runs.mean(0), runs.std(0, ddof=1) / options.seeds**0.5
+        print(
+            f"| {name} | {planned.unevenness:.2f} | {planned.expected_gain} | {planned.budget} "
+            f"| {means[0]:.3f} ± {errors[0]:.3f} | {means[1]:.3f} ± {errors[1]:.3f} "
+            f"| {100 * means[2]:.1f}% ± {100 * errors[2]:.1f} |",
+            flush=True,
+        )
+    for name, (features, _) in load_embeddings(options.folder).items():
+        planned = plan(features, excess_loss=0.1)
+        verdict = f"{planned.unevenness:.2f} | {planned.expected_gain}"
+        print(f"| {name} | {verdict} | {planned.budget} | | | |")
+
+
+if __name__ == "__main__":
+    main()
