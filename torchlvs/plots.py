@@ -77,14 +77,15 @@ def chosen_rows(features_or_pool: Any, selection: Selection, *, ax: Axes | None 
     spread = rows.square().mean(0).sqrt()
     rows = rows / torch.where(spread > 0, spread, 1.0)
     components = torch.linalg.svd(rows[:count], full_matrices=False).Vh[:2]
-    points = torch.nn.functional.pad(rows @ components.T, (0, 2 - len(components))).numpy()
+    x, y = torch.nn.functional.pad(rows @ components.T, (0, 2 - len(components))).numpy().T
 
     title = f"{len(selection):,} of {factors.num_rows:,} rows, by {selection.method}"
     ax = _axes(ax, title, "First principal component", "Second principal component")
-    ax.scatter(*points[:count].T, s=4, color=_BACKGROUND, linewidths=0, label="pool")
+    ax.scatter(x[:count], y[:count], s=4, color=_BACKGROUND, linewidths=0, label="pool")
     weights = selection.weights.numpy()
     ax.scatter(
-        *points[count:].T,
+        x[count:],
+        y[count:],
         s=8 + 70 * weights / weights.max(),
         color=_CHOSEN,
         edgecolors="white",

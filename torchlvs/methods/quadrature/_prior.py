@@ -9,7 +9,7 @@ import numpy as np
 
 from torchlvs.methods.quadrature._sample import Sample
 
-_BLOCK_CELLS = 2**19
+_BLOCK_CELLS, _FEWEST_BLOCK_ROWS = 2**19, 128
 # Keeps the Gram matrix invertible while rows are missing. The pool's own is the identity.
 _JITTER = 1e-3
 # So wide that leaving a direction unseen never pays.
@@ -66,7 +66,7 @@ class Prior:
         found = (self.design[:count] * self.slopes) @ (self.design.T @ solver)
         solver = solver.astype(np.float32)
         found += self.additive[:count] @ (self.additive.T @ solver)
-        step = max(1, min(_BLOCK_CELLS // len(solver), count // 2), min(128, count // 2))
+        step = max(_BLOCK_CELLS // len(solver), _FEWEST_BLOCK_ROWS)
         for start in range(0, count, step):
             block = slice(start, min(start + step, count))
             found[block] += self._smooth(block) @ solver
@@ -102,6 +102,7 @@ def _table_prior(sample: Sample, ridge: float, standardised: np.ndarray) -> Prio
     design, log_squares = _principal_design(sample, factors.rank if ridge == 0 else 0)
     penalty = _penalty(ridge, log_squares)
     slope = _UNPENALISED_VARIANCE if ridge == 0 else 4 / design.shape[1]
+    # Both views pull outliers in, which would otherwise each seem unrelated to every other row.
     directions = design / np.linalg.norm(design, axis=1, keepdims=True).clip(1e-12)
     points = [_unit_spread(directions, mass), _unit_spread(np.arcsinh(standardised), mass)]
     return Prior(
@@ -122,6 +123,7 @@ def _embedding_prior(sample: Sample, ridge: float) -> Prior:
     squares = np.where(np.isfinite(log_squares), np.exp(log_squares - strongest), 0)
     # A fit on embeddings gains from a ridge at any budget, and ridge="auto" in the head finds one.
     least = _penalty(0.7 * squares.sum() / sample.budget, log_squares - strongest)
+    # Targets follow the strong axes more closely than their variance alone suggests.
     slopes = squares**2.5 * (0.5 / np.sum(squares**2.5)) + np.isinf(log_squares)
     points = _unit_spread(design * squares**0.625, sample.mass) * 1.1
     return Prior(
