@@ -1,5 +1,6 @@
 import logging
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -49,6 +50,17 @@ def test_ridge_leverage_matches_an_svd(shape, intercept, ridge, device):
     assert pool.rank == min(shape[0], shape[1] + intercept)
     assert pool.leverage(ridge).device == device
     assert_accurate(pool, features, ridge, pool.rank)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 3, 5])
+@pytest.mark.parametrize("offset", [0.0, 1e5])
+def test_leverage_does_not_depend_on_how_threads_share_a_block(threads, offset, request, fallbacks):
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+    torch.set_num_threads(threads)
+    # The last block does not divide among the threads, and float32 cannot hold a mean near 10⁵.
+    features = torch.randn(ROWS + 11, COLUMNS) + offset
+    assert_accurate(Pool(features), features)
+    assert fallbacks() == 0
 
 
 @pytest.mark.parametrize("shape", [(500, 6), (12, 40)])

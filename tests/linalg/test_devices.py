@@ -26,7 +26,7 @@ class FakeRows:
     def device_for(self, dtype):
         return torch.device("meta")
 
-    def scan(self, title, dtype, visit):
+    def scan(self, title, dtype, visit, scratch):
         for start in range(0, 900, 400):
             span = slice(start, min(900, start + 400))
             visit(span, torch.empty(span.stop - start, 300, dtype=self.dtype, device="meta"))

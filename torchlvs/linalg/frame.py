@@ -1,7 +1,8 @@
 """A rough shift and scale per column, which keeps sums of products inside the float range."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,23 +33,31 @@ class Frame:
         """Map float64 rows on the CPU, in place."""
         return rows.mul_(self.scale).sub_(self.shift * self.scale)
 
-    def mapper(self, rows: Rows, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
-        """A function that maps each block of a pass into one reused buffer of ``dtype``."""
+    def scan(
+        self, rows: Rows, title: str, dtype: torch.dtype, visit: Callable[[slice, Tensor], Any]
+    ) -> None:
+        """As :meth:`Rows.scan`, with each block mapped into a buffer that may be changed."""
         device = rows.device_for(dtype)
         buffer = torch.empty(rows.block_size, rows.num_columns, dtype=dtype, device=device)
         scale = self.scale.to(dtype).to(device)
         offset = (-self.shift * self.scale).to(dtype).to(device)
         unscaled = bool((self.scale == 1).all())
 
-        def map_block(block: Tensor) -> Tensor:
+        def visit_mapped(span: slice, block: Tensor) -> None:
             out = buffer[: len(block)]
             if block.dtype != dtype:
                 block = out.copy_(block)
             if unscaled:
-                return torch.add(block, offset, out=out)
-            return torch.addcmul(offset, block, scale, out=out)
+                visit(span, torch.add(block, offset, out=out))
+            else:
+                visit(span, torch.addcmul(offset, block, scale, out=out))
 
-        return map_block
+        rows.scan(title, dtype, visit_mapped, scratch=buffer)
+
+    def moved_to(self, centre: Tensor, dtype: torch.dtype) -> tuple["Frame", Tensor]:
+        """The frame that also takes ``centre`` off, and what rounding to ``dtype`` leaves of it."""
+        shift = (self.shift + centre / self.scale).to(dtype).double()
+        return replace(self, shift=shift), centre - (shift - self.shift) * self.scale
 
 
 def storage_dtype(dtype: torch.dtype) -> torch.dtype:

@@ -11,6 +11,9 @@ from torchlvs.linalg.frame import Frame
 from torchlvs.linalg.rows import Rows
 
 _QR_ROWS = 4096
+_MIN_SLAB_ROWS = 256
+# Sums in the narrow dtype are moved to float64 after about this many rows.
+_NARROW_ROWS = 8192
 
 
 @dataclass(frozen=True)
@@ -39,26 +42,38 @@ def column_panels(width: int, device: torch.device) -> Iterator[slice]:
     return (slice(start, min(start + step, width)) for start in range(0, width, step))
 
 
+def _slab_count(rows: Rows, device: torch.device) -> int:
+    """One slab of a block for each thread, whose rows then stay in that core's own cache."""
+    threads = torch.get_num_threads()
+    tall_enough = rows.block_size >= threads * max(_MIN_SLAB_ROWS, rows.num_columns // 4)
+    return threads if device.type == "cpu" and tall_enough else 1
+
+
 def sum_moments(rows: Rows, frame: Frame, dtype: torch.dtype) -> Moments:
     """Multiply each block in ``dtype``, and add the products up in float64."""
     device, width = rows.device_for(dtype), rows.num_columns
-    to_frame = frame.mapper(rows, dtype)
+    slabs, quiet = _slab_count(rows, device), frame.quiet.to(device)
     # One matrix holds the upper triangle, the sums and the sizes of the quiet columns.
-    block_sums = torch.zeros(width + 2, width, dtype=dtype, device=device)
     totals = host_zeros(width + 2, width).to(rows.device_for(torch.float64))
-    quiet, panels = frame.quiet.to(device), list(column_panels(width, device))
+    panels = list(column_panels(width, device))
+    regions = [totals[panel, panel.start :] for panel in panels] + [totals[width:]]
+    # Contiguous, or torch would take the slabs one after the other.
+    recent = [torch.zeros(slabs, *part.shape, dtype=dtype, device=device) for part in regions]
 
-    def add_block(_: slice, block: Tensor) -> None:
-        block = to_frame(block)
-        for panel in panels:
-            onward = slice(panel.start, width)
-            torch.mm(block[:, panel].T, block[:, onward], out=block_sums[panel, onward])
-        torch.sum(block, 0, out=block_sums[width])
+    def add_block(span: slice, block: Tensor) -> None:
+        stack = block.view(1 if len(block) % slabs else slabs, -1, width)
+        *products, sums = (part[: len(stack)] for part in recent)
+        for panel, product in zip(panels, products, strict=True):
+            product.baddbmm_(stack[..., panel].mT, stack[..., panel.start :])
+        sums[:, 0].add_(stack.sum(1))
         if len(quiet):
-            block_sums[width + 1, quiet] = block.index_select(1, quiet).abs_().amax(0)
-        totals.add_(block_sums.to(totals.device))
+            sums[:, 1, quiet] += stack.index_select(2, quiet).abs_().amax(1)
+        if span.stop == len(rows.local) or span.stop // _NARROW_ROWS > span.start // _NARROW_ROWS:
+            for region, part in zip(regions, recent, strict=True):
+                region.add_(part.sum(0).to(totals.device))
+                part.zero_()
 
-    rows.scan("Moments", dtype, add_block)
+    frame.scan(rows, "Moments", dtype, add_block)
     summed = rows.ranks.sum(to_host(totals))
     gram = summed[:width].triu() + summed[:width].triu(1).T
     smallest_square = rows.num_rows * torch.finfo(dtype).tiny * 2.0**30
@@ -76,17 +91,14 @@ def absorb(factor: Tensor, block: Tensor) -> Tensor:
 
 def triangular_factor(rows: Rows, frame: Frame, centre: bool) -> Tensor:
     """The R of a blocked float64 QR of the rows, centred if asked: the slow and sure way."""
-    to_frame = frame.mapper(rows, torch.float64)
     width = rows.num_columns + centre
     factor = host_zeros(width, width).to(rows.device_for(torch.float64))
 
     def add_block(_: slice, block: Tensor) -> None:
         # Eliminating a leading column of ones centres the others.
-        factor.copy_(
-            absorb(factor, torch.nn.functional.pad(to_frame(block), (int(centre), 0), value=1))
-        )
+        factor.copy_(absorb(factor, torch.nn.functional.pad(block, (int(centre), 0), value=1)))
 
-    rows.scan("Orthogonalising", torch.float64, add_block)
+    frame.scan(rows, "Orthogonalising", torch.float64, add_block)
     merged = host_zeros(0, width)
     for rank in range(rows.ranks.count):
         merged = absorb(merged, rows.ranks.broadcast(to_host(factor), rank))

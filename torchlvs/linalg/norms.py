@@ -11,6 +11,9 @@ from torchlvs.linalg.frame import Frame
 from torchlvs.linalg.moments import column_panels
 from torchlvs.linalg.rows import Rows
 
+# In roundings of the smallest leverage there can be: a centre that is off by less may stay so.
+_CENTRING_ERROR = 100
+
 
 @dataclass(frozen=True)
 class Norms:
@@ -40,26 +43,31 @@ def measure_norms(
     probes = host_zeros(width, 0) if probes is None else probes
     # A rotation keeps the norms and makes the matrix triangular, which halves the flops.
     triangle = torch.linalg.qr(matrix.T, mode="r").R.T
+    frame, centre = frame.moved_to(centre, dtype)
+    # What is left of the centre enters a norm to first order, and the probes' sums to second.
+    left = centre * rows.num_rows**0.5
+    error = (left @ triangle).norm() + (left @ probes).square().sum()
+    off_centre = bool(error > _CENTRING_ERROR * torch.finfo(dtype).eps)
     triangle, centre, probes = (
         part.to(dtype).to(device).contiguous() for part in (triangle, centre, probes)
     )
-    to_frame = frame.mapper(rows, dtype)
     product = triangle.new_empty(rows.block_size, triangle.shape[1])
-    squared = triangle.new_empty(len(rows.local))
+    lengths = triangle.new_empty(len(rows.local))
     probe_sums = host_zeros(probes.shape[1], width + probes.shape[1])
     probe_sums = probe_sums.to(rows.device_for(torch.float64))
     panels = list(column_panels(triangle.shape[1], device))
 
     def add_block(span: slice, block: Tensor) -> None:
-        block = to_frame(block).sub_(centre)
+        if off_centre:
+            block.sub_(centre)
         out = product[: len(block)]
         for panel in panels:
             torch.mm(block[:, panel.start :], triangle[panel.start :, panel], out=out[:, panel])
-        torch.sum(out.square_(), 1, out=squared[span])
+        torch.linalg.vector_norm(out, dim=1, out=lengths[span])
         if len(probe_sums):
             along = (block @ probes).T
             probe_sums.add_(torch.cat([along @ block, along @ along.T], 1).to(probe_sums.device))
 
-    rows.scan("Leverage", dtype, add_block)
+    frame.scan(rows, "Leverage", dtype, add_block)
     summed = rows.ranks.sum(to_host(probe_sums)) if len(probe_sums) else to_host(probe_sums)
-    return Norms(to_host(squared).numpy(), summed[:, :width].T, summed[:, width:])
+    return Norms(to_host(lengths).square_().numpy(), summed[:, :width].T, summed[:, width:])

@@ -1,6 +1,7 @@
 """A pool's rows as the algorithms see them: passes in blocks, and look-ups by global index."""
 
 import hashlib
+import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, cast
@@ -17,19 +18,22 @@ from torchlvs.linalg.sources import CHANGED_REMEDY
 
 MAX_SHORTER_SIDE = 16_384
 
-# A block and its product stay in a CPU's shared cache; an accelerator needs more work per launch.
-_CPU_BLOCK_CELLS = 2**20
+# A thread's part of a block stays in its core's cache; an accelerator needs more work per launch.
+_CELLS_PER_THREAD = 2**18
 _ACCELERATOR_BLOCK_CELLS = 2**24
 _MIN_BLOCK_ROWS = 512
+_SHAREABLE = 48  # a multiple of the usual numbers of threads
 _FINGERPRINT_ROWS = 8
 
 
 def block_rows(num_columns: int, device: torch.device) -> int:
     """How many rows to work on at a time."""
-    cells = _CPU_BLOCK_CELLS if device.type == "cpu" else _ACCELERATOR_BLOCK_CELLS
+    cpu_cells = _CELLS_PER_THREAD * min(max(torch.get_num_threads(), 2), 8)
+    cells = cpu_cells if device.type == "cpu" else _ACCELERATOR_BLOCK_CELLS
     # Products with a d × d matrix need some height to run at speed, but not at any cost in memory.
-    floor = min(_MIN_BLOCK_ROWS, 8 * cells // num_columns)
-    return max(cells // max(num_columns, 8), floor, 1)
+    floor = min(_MIN_BLOCK_ROWS, 16 * cells // num_columns)
+    count = max(cells // max(num_columns, 8), floor, 1)
+    return count - count % _SHAREABLE if count > _MIN_BLOCK_ROWS else count
 
 
 def check_size(num_rows: int, num_columns: int) -> None:
@@ -79,17 +83,27 @@ class Rows:
         """Where a pass that computes in ``dtype`` runs."""
         return device_for(self.device, dtype)
 
-    def scan(self, title: str, dtype: torch.dtype, visit: Callable[[slice, Tensor], Any]) -> None:
+    def scan(
+        self,
+        title: str,
+        dtype: torch.dtype,
+        visit: Callable[[slice, Tensor], Any],
+        scratch: Tensor | None = None,
+    ) -> None:
         """Call ``visit(span, block)`` for each block of this rank's rows, in the input's dtype.
 
         The blocks are on ``device_for(dtype)``, and ``span`` counts from the shard's first row.
-        ``visit`` must not change them, and must make no collective call.
+        ``visit`` must not change them, and must make no collective call. It may lend a block-sized
+        ``scratch`` of its own, to be overwritten between calls, so that less has to fit the cache.
         """
         device = self.device_for(dtype)
         with self.ranks.failing_together(), full_precision(device):
             keys = self._column_keys.to(device)
             checksums = keys.new_empty(len(self.local))
-            scratch = keys.new_empty(self.block_size, self.num_columns)
+            shape = (self.block_size, self.num_columns)
+            if scratch is None:
+                scratch = keys.new_empty(shape)
+            scratch = scratch.view(-1).view(torch.int32)[: math.prod(shape)].view(shape)
             start = 0
             for block in send_blocks(self._blocks(title), device):
                 span = slice(start, start + len(block))

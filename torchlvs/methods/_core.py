@@ -16,7 +16,7 @@ logger = logging.getLogger(__name__)
 # Whitening is accurate to about this much, so a smaller eigenvalue may be a true zero.
 _NEGLIGIBLE_CHANCE = 1e-3
 # How many times more proposals a draw may take in order to spare a pass.
-_LOOSEST_BOUND = 4
+_LOOSEST_BOUND = 12
 
 
 def draw_core(request: Request) -> np.ndarray:
