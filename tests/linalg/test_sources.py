@@ -144,6 +144,19 @@ def test_a_stream_that_changes_between_passes_is_refused(features, change, messa
         Pool(blocks)
 
 
+def test_an_array_on_disk_that_changes_between_passes_is_refused():
+    class ReadOnDemand:
+        shape, values = (1000, 3), np.random.default_rng(0).standard_normal((1000, 3))
+
+        def __getitem__(self, rows):
+            found = self.values[rows].copy()
+            self.values[-1] += 1
+            return found
+
+    with pytest.raises(ValueError, match="changed after it was first read, in row 999"):
+        Pool(ReadOnDemand())
+
+
 def test_features_changed_under_a_pool_are_refused():
     features = torch.randn(50, 3)
     pool = Pool(features)

@@ -92,6 +92,7 @@ class TableSource(Source):
         self.num_rows, self.num_columns = _check_shape(features.shape)
         self._table = features
         self._is_pandas = hasattr(features, "iloc")
+        self.in_memory = hasattr(features, "columns")  # others, such as HDF5, read on demand
         if self._is_pandas:
             self._numpy_dtype = _common_dtype(features)
         self.dtype = self._read(slice(0, 1)).dtype

@@ -55,7 +55,8 @@ class Factors:
             return self._score_matrix(ridge)
 
         if rows.num_rows > rows.num_columns:
-            norms = whiten_tall(rows, intercept, adopt)
+            with rows.within_one_call():
+                norms = whiten_tall(rows, intercept, adopt)
         else:
             whitening, sketch = whiten_wide(rows, intercept), None
             norms = whitening.squared_norms(adopt(whitening))

@@ -1,6 +1,5 @@
 """Pass one: the columns' means and a matrix that holds their second moments."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -9,9 +8,9 @@ from torch import Tensor
 from torchlvs.linalg.devices import host_zeros, to_host
 from torchlvs.linalg.frame import Frame
 from torchlvs.linalg.rows import Rows
+from torchlvs.linalg.tiling import as_slabs, column_panels, slab_count
 
 _QR_ROWS = 4096
-_MIN_SLAB_ROWS = 256
 # Sums in the narrow dtype are moved to float64 after about this many rows.
 _NARROW_ROWS = 8192
 
@@ -31,37 +30,19 @@ class Moments:
     in_range: bool
 
 
-def column_panels(width: int, device: torch.device) -> Iterator[slice]:
-    """Column ranges in which a symmetric or triangular product skips most of its idle half."""
-    if device.type != "cpu":
-        step = max(256, width // 4)
-    elif width < 192:
-        step = 32 if width >= 64 else 64
-    else:
-        step = 96 * max(1, width // 768)
-    return (slice(start, min(start + step, width)) for start in range(0, width, step))
-
-
-def _slab_count(rows: Rows, device: torch.device) -> int:
-    """One slab of a block for each thread, whose rows then stay in that core's own cache."""
-    threads = torch.get_num_threads()
-    tall_enough = rows.block_size >= threads * max(_MIN_SLAB_ROWS, rows.num_columns // 4)
-    return threads if device.type == "cpu" and tall_enough else 1
-
-
 def sum_moments(rows: Rows, frame: Frame, dtype: torch.dtype) -> Moments:
     """Multiply each block in ``dtype``, and add the products up in float64."""
     device, width = rows.device_for(dtype), rows.num_columns
-    slabs, quiet = _slab_count(rows, device), frame.quiet.to(device)
+    slabs, quiet = slab_count(rows, device), frame.quiet.to(device)
     # One matrix holds the upper triangle, the sums and the sizes of the quiet columns.
     totals = host_zeros(width + 2, width).to(rows.device_for(torch.float64))
-    panels = list(column_panels(width, device))
+    panels = column_panels(width, device)
     regions = [totals[panel, panel.start :] for panel in panels] + [totals[width:]]
     # Contiguous, or torch would take the slabs one after the other.
     recent = [torch.zeros(slabs, *part.shape, dtype=dtype, device=device) for part in regions]
 
     def add_block(span: slice, block: Tensor) -> None:
-        stack = block.view(1 if len(block) % slabs else slabs, -1, width)
+        stack = as_slabs(block, slabs)
         *products, sums = (part[: len(stack)] for part in recent)
         for panel, product in zip(panels, products, strict=True):
             product.baddbmm_(stack[..., panel].mT, stack[..., panel.start :])

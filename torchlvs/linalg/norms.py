@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchlvs.linalg.devices import host_zeros, to_host
 from torchlvs.linalg.frame import Frame
-from torchlvs.linalg.moments import column_panels
 from torchlvs.linalg.rows import Rows
+from torchlvs.linalg.tiling import as_slabs, column_panels, slab_count
 
 # In roundings of the smallest leverage there can be: a centre that is off by less may stay so.
 _CENTRING_ERROR = 100
@@ -51,23 +51,24 @@ def measure_norms(
     triangle, centre, probes = (
         part.to(dtype).to(device).contiguous() for part in (triangle, centre, probes)
     )
-    product = triangle.new_empty(rows.block_size, triangle.shape[1])
-    lengths = triangle.new_empty(len(rows.local))
+    slabs, panels = slab_count(rows, device), column_panels(triangle.shape[1], device)
+    pieces = [triangle[panel.start :, panel].contiguous() for panel in panels]
+    squared = triangle.new_zeros(len(rows.local))
     probe_sums = host_zeros(probes.shape[1], width + probes.shape[1])
     probe_sums = probe_sums.to(rows.device_for(torch.float64))
-    panels = list(column_panels(triangle.shape[1], device))
 
     def add_block(span: slice, block: Tensor) -> None:
         if off_centre:
             block.sub_(centre)
-        out = product[: len(block)]
-        for panel in panels:
-            torch.mm(block[:, panel.start :], triangle[panel.start :, panel], out=out[:, panel])
-        torch.linalg.vector_norm(out, dim=1, out=lengths[span])
+        stack, found = as_slabs(block, slabs), as_slabs(squared[span], slabs)
+        for panel, piece in zip(panels, pieces, strict=True):
+            product = torch.bmm(stack[..., panel.start :], piece.expand(len(stack), -1, -1))
+            lengths = torch.linalg.vector_norm(product, dim=2)
+            found.addcmul_(lengths, lengths)
         if len(probe_sums):
             along = (block @ probes).T
             probe_sums.add_(torch.cat([along @ block, along @ along.T], 1).to(probe_sums.device))
 
     frame.scan(rows, "Leverage", dtype, add_block)
     summed = rows.ranks.sum(to_host(probe_sums)) if len(probe_sums) else to_host(probe_sums)
-    return Norms(to_host(lengths).square_().numpy(), summed[:, :width].T, summed[:, width:])
+    return Norms(to_host(squared).numpy(), summed[:, :width].T, summed[:, width:])

@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, cast
 
@@ -78,6 +79,16 @@ class Rows:
         self.block_size = min(block_rows(self.num_columns, device), max(1, source.num_rows))
         self._column_keys = torch.arange(1, 2 * self.num_columns, 2, dtype=torch.int32, device=HOST)
         self._checksums: Tensor | None = None
+        self._may_change = True
+
+    @contextmanager
+    def within_one_call(self) -> Iterator[None]:
+        """While no code of the user's runs, rows in memory stay put, and passes need not check."""
+        self._may_change = not self.source.in_memory
+        try:
+            yield
+        finally:
+            self._may_change = True
 
     def device_for(self, dtype: torch.dtype) -> torch.device:
         """Where a pass that computes in ``dtype`` runs."""
@@ -104,15 +115,16 @@ class Rows:
             if scratch is None:
                 scratch = keys.new_empty(shape)
             scratch = scratch.view(-1).view(torch.int32)[: math.prod(shape)].view(shape)
-            start = 0
+            start, checking = 0, self._checksums is None or self._may_change
             for block in send_blocks(self._blocks(title), device):
                 span = slice(start, start + len(block))
-                _row_checksums(block, keys, scratch[: len(block)], checksums[span])
+                if checking:
+                    _row_checksums(block, keys, scratch[: len(block)], checksums[span])
                 visit(span, block)
                 start = span.stop
             if self._checksums is None:
                 self._checksums = checksums.to(HOST)
-            else:
+            elif checking:
                 self._check_unchanged(checksums.to(HOST), self._checksums, self.local)
 
     def take(self, indices: np.ndarray, columns: slice = EVERY_COLUMN) -> Tensor:

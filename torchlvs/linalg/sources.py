@@ -50,8 +50,9 @@ class PartsSource(Source):
         self._parts = list(parts)
         first = _open_part(self._parts[0])
         self.num_columns, self.dtype, self.device = first.num_columns, first.dtype, first.device
-        self.in_memory = first.in_memory
-        lengths = [self._open(number).num_rows for number in range(len(self._parts))]
+        opened = map(self._open, range(len(self._parts)))
+        lengths, in_memory = zip(*((part.num_rows, part.in_memory) for part in opened), strict=True)
+        self.in_memory = all(in_memory)
         self._starts = np.cumsum([0, *lengths])
         self.num_rows = int(self._starts[-1])
 
