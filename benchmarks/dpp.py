@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from dppy.finite_dpps import FiniteDPP
 
+from benchmarks.speed.timing import PAUSE
 from torchlvs import dpp, select
 
 ROWS, COLUMNS, K = 20_000, 128, 64
@@ -24,6 +25,7 @@ def best_times(calls: list[Callable[[], object]], rounds: int) -> list[float]:
     """Take turns, so that a slow spell of the machine hits every call alike."""
     times = np.empty((rounds, len(calls)))
     for turn, place in np.ndindex(times.shape):
+        time.sleep(PAUSE)
         start = time.perf_counter()
         calls[place]()
         times[turn, place] = time.perf_counter() - start
@@ -86,7 +88,7 @@ def regularized_volume(rounds: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=9)
     rounds = parser.parse_args().rounds
     torch.manual_seed(0)
     print(f"{ROWS:,} × {COLUMNS} in float64, {torch.get_num_threads()} thread(s)\n")

@@ -85,11 +85,12 @@ def against_peers(device: torch.device, rounds: int) -> None:
     from benchmarks.peers import lcmd
 
     def rows() -> Iterator[list[str]]:
-        for num_rows, num_columns in [(100_000, 64), (50_000, 384)]:
+        # DPPy takes most of a minute on the wider pool.
+        for num_rows, num_columns, turns in [(100_000, 64, rounds), (50_000, 384, min(rounds, 3))]:
             features = gaussian(num_rows, num_columns, device)
             ours, *peers = race(
                 device,
-                min(rounds, 3),
+                turns,
                 partial(select, features, 256),
                 partial(lcmd, features, 256, 0),
                 partial(qr_and_dppy, features),

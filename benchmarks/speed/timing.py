@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 # NumPy's BLAS threads spin for a while after their work, at the cost of whoever runs next.
-_PAUSE = 0.25
+PAUSE = 0.25
 
 
 def race(device: torch.device, rounds: int, *contenders: Callable[[], Any]) -> list[float]:
@@ -16,7 +16,7 @@ def race(device: torch.device, rounds: int, *contenders: Callable[[], Any]) -> l
     seconds: list[list[float]] = [[] for _ in contenders]
     for _ in range(rounds + 1):
         for record, contender in zip(seconds, contenders, strict=True):
-            time.sleep(_PAUSE)
+            time.sleep(PAUSE)
             start = time.perf_counter()
             contender()
             if device.type != "cpu":

@@ -1,16 +1,16 @@
 """Lean passes over tall features, with none of the centring and scaling that a pool pays for."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchlvs.linalg.arrays import Source
-from torchlvs.linalg.devices import device_for, full_precision, host_zeros
+from torchlvs.linalg.devices import device_for, full_precision, host_zeros, to_host
 from torchlvs.linalg.rank import noise_levels
 from torchlvs.linalg.rows import block_rows
+from torchlvs.linalg.tiling import PanelGram, as_slabs, mirrored, slab_count
 
 # The smallest eigenvalue, over the largest, at which a plain float64 Gram matrix gives 7 digits.
 _GRAM_RANGE = 1e-9
@@ -29,14 +29,19 @@ class GramScans:
     def __init__(self, source: Source) -> None:
         self._source = source
         device = device_for(source.device, torch.float64)
-        self._gram = host_zeros(source.num_columns, source.num_columns).to(device)
+        width = source.num_columns
+        self._block_size = block_rows(2 * width, device)  # float64 takes twice the cache
+        self._slabs = slab_count(self._block_size, width, device)
+        upper = host_zeros(width, width).to(device)
+        gram = PanelGram(width, self._slabs, upper)
 
-        def add_to_gram(block: Any) -> Any:
-            self._gram.add_(torch.as_tensor(block.T @ block, device=device))
-            return _row_squares(block)
+        def add_to_gram(stack: Tensor) -> Tensor:
+            gram.add(stack)
+            return stack
 
-        with np.errstate(all="ignore"):
-            self.row_squares = self._scan(torch.float64, add_to_gram)
+        self.row_squares = self._squared_norms_of(add_to_gram, torch.float64)
+        gram.move_to(upper)
+        self._gram = mirrored(upper)
 
     def spectrum(self) -> tuple[Tensor, Tensor] | None:
         """Ascending eigenvalues and their vectors, or None unless all are accurate and signal."""
@@ -50,8 +55,8 @@ class GramScans:
 
     def squared_norms(self, matrix: Tensor, dtype: torch.dtype = torch.float64) -> np.ndarray:
         """The squared row norms of X·matrix."""
-        right = _for_products(matrix.to(dtype).to(device_for(self._source.device, dtype)))
-        return self._scan(dtype, lambda block: _row_squares(block @ right))
+        right = matrix.to(dtype).to(device_for(self._source.device, dtype)).contiguous()
+        return self._squared_norms_of(lambda stack: stack @ right, dtype)
 
     def norm_bounds(self, matrix: Tensor) -> np.ndarray:
         """Upper bounds on those: the float32 norms, plus the most that rounding can take off."""
@@ -61,24 +66,13 @@ class GramScans:
         rough = np.sqrt(self.squared_norms(matrix, torch.float32))
         return np.square(rough + error * np.sqrt(self.row_squares))
 
-    def _scan(self, dtype: torch.dtype, visit: Callable[[Any], Any]) -> np.ndarray:
-        """Gather one number per row."""
-        source, device = self._source, device_for(self._source.device, dtype)
-        found, start = np.empty(source.num_rows), 0
+    def _squared_norms_of(
+        self, image: Callable[[Tensor], Tensor], dtype: torch.dtype
+    ) -> np.ndarray:
+        """One pass for the squared row norms of each block's ``image``."""
+        device, lengths = device_for(self._source.device, dtype), []
         with full_precision(device):
-            # Narrow products gain from blocks that stay in a core's own cache.
-            for block in source.blocks(max(block_rows(source.num_columns, device) // 4, 512)):
-                values = visit(_for_products(block.to(device).to(dtype)))
-                found[start : start + len(block)] = torch.as_tensor(values, device="cpu").numpy()
-                start += len(block)
-        return found
-
-
-def _for_products(matrix: Tensor) -> Tensor | np.ndarray:
-    # NumPy sees that blockᵀ·block is symmetric and does half the work, which torch cannot.
-    return matrix.numpy() if matrix.device.type == "cpu" else matrix
-
-
-def _row_squares(block: Any) -> Any:
-    einsum: Any = np.einsum if isinstance(block, np.ndarray) else torch.einsum
-    return einsum("ij,ij->i", block, block)
+            for block in self._source.blocks(self._block_size):
+                stack = as_slabs(block.to(device).to(dtype), self._slabs)
+                lengths.append(torch.linalg.vector_norm(image(stack), dim=2).flatten())
+        return to_host(torch.cat(lengths)).square_().numpy()

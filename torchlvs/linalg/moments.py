@@ -8,7 +8,7 @@ from torch import Tensor
 from torchlvs.linalg.devices import host_zeros, to_host
 from torchlvs.linalg.frame import Frame
 from torchlvs.linalg.rows import Rows
-from torchlvs.linalg.tiling import as_slabs, column_panels, slab_count
+from torchlvs.linalg.tiling import PanelGram, as_slabs, mirrored, slab_count
 
 _QR_ROWS = 4096
 # Sums in the narrow dtype are moved to float64 after about this many rows.
@@ -33,30 +33,27 @@ class Moments:
 def sum_moments(rows: Rows, frame: Frame, dtype: torch.dtype) -> Moments:
     """Multiply each block in ``dtype``, and add the products up in float64."""
     device, width = rows.device_for(dtype), rows.num_columns
-    slabs, quiet = slab_count(rows, device), frame.quiet.to(device)
+    slabs, quiet = slab_count(rows.block_size, width, device), frame.quiet.to(device)
     # One matrix holds the upper triangle, the sums and the sizes of the quiet columns.
     totals = host_zeros(width + 2, width).to(rows.device_for(torch.float64))
-    panels = column_panels(width, device)
-    regions = [totals[panel, panel.start :] for panel in panels] + [totals[width:]]
-    # Contiguous, or torch would take the slabs one after the other.
-    recent = [torch.zeros(slabs, *part.shape, dtype=dtype, device=device) for part in regions]
+    recent_sums = torch.zeros(slabs, 2, width, dtype=dtype, device=device)
+    recent_gram = PanelGram(width, slabs, recent_sums)
 
     def add_block(span: slice, block: Tensor) -> None:
         stack = as_slabs(block, slabs)
-        *products, sums = (part[: len(stack)] for part in recent)
-        for panel, product in zip(panels, products, strict=True):
-            product.baddbmm_(stack[..., panel].mT, stack[..., panel.start :])
+        recent_gram.add(stack)
+        sums = recent_sums[: len(stack)]
         sums[:, 0].add_(stack.sum(1))
         if len(quiet):
             sums[:, 1, quiet] += stack.index_select(2, quiet).abs_().amax(1)
         if span.stop == len(rows.local) or span.stop // _NARROW_ROWS > span.start // _NARROW_ROWS:
-            for region, part in zip(regions, recent, strict=True):
-                region.add_(part.sum(0).to(totals.device))
-                part.zero_()
+            recent_gram.move_to(totals)
+            totals[width:].add_(recent_sums.sum(0).to(totals.device))
+            recent_sums.zero_()
 
     frame.scan(rows, "Moments", dtype, add_block)
     summed = rows.ranks.sum(to_host(totals))
-    gram = summed[:width].triu() + summed[:width].triu(1).T
+    gram = mirrored(summed[:width])
     smallest_square = rows.num_rows * torch.finfo(dtype).tiny * 2.0**30
     underflowed = (summed[width + 1] > 0) & (gram.diagonal() < smallest_square)
     return Moments(gram, summed[width], bool(summed.isfinite().all() and not underflowed.any()))

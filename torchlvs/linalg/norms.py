@@ -51,7 +51,8 @@ def measure_norms(
     triangle, centre, probes = (
         part.to(dtype).to(device).contiguous() for part in (triangle, centre, probes)
     )
-    slabs, panels = slab_count(rows, device), column_panels(triangle.shape[1], device)
+    slabs = slab_count(rows.block_size, width, device)
+    panels = column_panels(triangle.shape[1], device)
     pieces = [triangle[panel.start :, panel].contiguous() for panel in panels]
     squared = triangle.new_zeros(len(rows.local))
     probe_sums = host_zeros(probes.shape[1], width + probes.shape[1])
