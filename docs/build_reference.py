@@ -19,6 +19,8 @@ def signature(function: Any, name: str) -> str:
         if isinstance(argument, ast.arg):
             argument.annotation = None
     text = re.sub(r"^(self|cls)(, )?", "", ast.unparse(arguments))
+    constants = inspect.unwrap(function).__globals__
+    text = re.sub(r"(?<==)_[A-Z_]+", lambda found: repr(constants[found[0]]), text)
     return "\n".join(textwrap.wrap(f"{name}({text})", 96, subsequent_indent="    "))
 
 
@@ -60,7 +62,10 @@ def entry(name: str, subject: Any) -> list[str]:
 
 def build() -> str:
     """The whole page."""
-    blocks = ["# Reference", "Built from the docstrings by `make reference`."]
+    blocks = [
+        "# Reference",
+        "These names are public, and all others internal. `make reference` builds this page.",
+    ]
     modules = [getattr(torchlvs, name) for name in dir(torchlvs)]
     for module in [torchlvs, *filter(inspect.ismodule, modules)]:
         blocks += [f"## `{module.__name__}`", markdown(module.__doc__)]

@@ -106,3 +106,5 @@ if __name__ == "__main__":
         "failure": failure(),
     }
     torch.save(seen, f"rank{RANK}.pt")
+    dist.barrier()  # gloo may abort at exit if a peer has gone while its threads still run
+    dist.destroy_process_group()
