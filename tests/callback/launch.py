@@ -23,6 +23,6 @@ def torchrun(script, folder):
     command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     command += ["--master-addr=127.0.0.1", f"--master-port={variables['MASTER_PORT']}", script]
     done = subprocess.run(
-        command, cwd=folder, env=variables, capture_output=True, text=True, timeout=600
+        command, cwd=folder, env=variables, capture_output=True, text=True, timeout=300
     )
     assert done.returncode == 0, done.stderr

@@ -106,5 +106,6 @@ if __name__ == "__main__":
         "failure": failure(),
     }
     torch.save(seen, f"rank{RANK}.pt")
-    dist.barrier()  # gloo may abort at exit if a peer has gone while its threads still run
-    dist.destroy_process_group()
+    # Gloo's threads free their last tensors under the GIL, which races with any orderly shutdown
+    # (pytorch/pytorch#179291), and then aborts or hangs.
+    os._exit(0)
