@@ -1,6 +1,6 @@
 """Excess loss against the peers: python -m benchmarks.labels DATA_FOLDER [--plot FILE].
 
-The first run takes about half an hour on one core, most of it for the peers, whose results are kept.
+The first run takes half an hour on one core, most of it for the peers, whose results are kept.
 """
 
 import argparse
