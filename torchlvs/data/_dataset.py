@@ -44,7 +44,8 @@ class WeightedDataset(Dataset):
         >>> from torchlvs import LeveragedVolumeSampler
         >>> features = torch.randn(100, 3)
         >>> sampler = LeveragedVolumeSampler(features, 8)
-        >>> (rows, weights), = DataLoader(WeightedDataset(features), sampler=sampler, batch_size=8)
+        >>> loader = DataLoader(WeightedDataset(features), sampler=sampler, batch_size=8)
+        >>> rows, weights = next(iter(loader))
         >>> rows.shape, weights.shape
         (torch.Size([8, 3]), torch.Size([8]))
     """
