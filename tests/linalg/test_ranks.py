@@ -1,8 +1,10 @@
 """Pools spread over real processes, which talk over loopback."""
 
 import datetime
+import gc
 import os
 import pickle
+import weakref
 from unittest import mock
 
 import numpy as np
@@ -47,7 +49,7 @@ def draws(pool, name):
 def error_of(action):
     try:
         action()
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, RuntimeError) as error:
         return str(error)
     return "no error"
 
@@ -89,8 +91,12 @@ def run_rank(rank, shares, folder):
         "unseeded": select(pools["small"], 20),
         "bytes": [bytes_sent(torch.randn(rows, 8)) for rows in (1000, 100_000)],
     }
-    (folder / f"{rank}.pickle").write_bytes(pickle.dumps(result))
+    group = weakref.ref(dist.group.WORLD)
+    gc.collect()  # the spy's record of calls is a cycle that holds the group
     dist.destroy_process_group()
+    result["group outlived"] = group() is not None
+    result["destroyed"] = error_of(lambda: select(pools["small"], 20))
+    (folder / f"{rank}.pickle").write_bytes(pickle.dumps(result))
 
 
 @pytest.fixture(scope="module", params=[(0.3, 0.7), (0.0, 0.8, 0.2)], ids=["two", "three"])
@@ -130,6 +136,12 @@ def test_ranks_agree_without_a_seed(results):
 )
 def test_a_fault_on_one_rank_raises_on_all(results, case, message):
     assert all(message in result[case] for result in results)
+
+
+def test_a_pool_lets_its_group_be_destroyed(results):
+    for result in results:
+        assert not result["group outlived"]
+        assert "process group has been destroyed" in result["destroyed"]
 
 
 def test_traffic_does_not_grow_with_the_rows(results):

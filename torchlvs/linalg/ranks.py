@@ -1,5 +1,6 @@
 """The few collective operations that a sharded pool needs. With one process they do nothing."""
 
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -18,9 +19,21 @@ class Ranks:
     """The processes that share a pool. Every rank must make the same calls in the same order."""
 
     def __init__(self, group: Any = None) -> None:
-        self._group = group
         self.count = 1 if group is None else dist.get_world_size(group)
         self.own = 0 if group is None else dist.get_rank(group)
+        # A group that outlives destroy_process_group keeps its threads, and they can abort the
+        # interpreter as it shuts down.
+        self._weak_group = weakref.ref(group) if self.count > 1 else None
+
+    @property
+    def _group(self) -> Any:
+        group = self._weak_group and self._weak_group()
+        if group is None:
+            raise RuntimeError(
+                "The pool's process group has been destroyed. Finish with the pool before "
+                "destroy_process_group, or build it again on a live group."
+            )
+        return group
 
     def gather(self, value: Value) -> list[Value]:
         """Every rank's small object, in rank order."""
