@@ -46,10 +46,10 @@ def draws(pool, name):
     return found
 
 
-def error_of(action):
+def error_of(action, expected=(ValueError, TypeError)):
     try:
         action()
-    except (ValueError, TypeError, RuntimeError) as error:
+    except expected as error:
         return str(error)
     return "no error"
 
@@ -95,7 +95,7 @@ def run_rank(rank, shares, folder):
     gc.collect()  # the spy's record of calls is a cycle that holds the group
     dist.destroy_process_group()
     result["group outlived"] = group() is not None
-    result["destroyed"] = error_of(lambda: select(pools["small"], 20))
+    result["destroyed"] = error_of(lambda: select(pools["small"], 20), RuntimeError)
     (folder / f"{rank}.pickle").write_bytes(pickle.dumps(result))
 
 
