@@ -7,7 +7,6 @@ factorisation. Run ``python -m benchmarks.dpp``.
 import argparse
 import contextlib
 import io
-import time
 import warnings
 from collections.abc import Callable
 
@@ -15,21 +14,10 @@ import numpy as np
 import torch
 from dppy.finite_dpps import FiniteDPP
 
-from benchmarks.speed.timing import PAUSE
+from benchmarks.speed.timing import take_turns
 from torchlvs import dpp, select
 
 ROWS, COLUMNS, K = 20_000, 128, 64
-
-
-def best_times(calls: list[Callable[[], object]], rounds: int) -> list[float]:
-    """Take turns, so that a slow spell of the machine hits every call alike."""
-    times = np.empty((rounds, len(calls)))
-    for turn, place in np.ndindex(times.shape):
-        time.sleep(PAUSE)
-        start = time.perf_counter()
-        calls[place]()
-        times[turn, place] = time.perf_counter() - start
-    return times.min(0).tolist()
 
 
 def inputs() -> dict[str, np.ndarray]:
@@ -68,7 +56,7 @@ def beside_dppy(rounds: int) -> None:
         for law, (theirs, ours) in pairs(features).items():
             with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                slow, fast = best_times([theirs, ours], rounds)
+                slow, fast = map(min, take_turns([theirs, ours], rounds))
             print(
                 f"| {name} | {law} | {slow * 1e3:,.0f} ms | {fast * 1e3:.1f} ms "
                 f"| {slow / fast:.0f} |"
@@ -82,7 +70,7 @@ def regularized_volume(rounds: int) -> None:
         for size in sizes
     ]
     print("\n| Rows × 64 | regularized_volume | Per row |\n| --- | --- | --- |")
-    for size, seconds in zip(sizes, best_times(calls, rounds), strict=True):
+    for size, seconds in zip(sizes, map(min, take_turns(calls, rounds)), strict=True):
         print(f"| {size:,} | {seconds:.2f} s | {seconds / size * 1e6:.1f} µs |")
 
 

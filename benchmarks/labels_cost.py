@@ -1,12 +1,11 @@
 """The time of quadrature, the pool's two passes included: python -m benchmarks.labels_cost."""
 
-import time
-from collections.abc import Callable
 from functools import partial
 
 import torch
 
 from benchmarks.peers import lcmd
+from benchmarks.speed.timing import take_turns
 from torchlvs import select
 
 # Rows, columns, budget, and whether to time LCMD too.
@@ -20,12 +19,6 @@ CASES = (
 )
 
 
-def seconds(run: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    run()
-    return time.perf_counter() - start
-
-
 def main() -> None:
     print(f"Threads: {torch.get_num_threads()}. The best of three, in seconds.\n")
     print("| Pool | Budget | quadrature | LCMD |\n| --- | --- | --- | --- |")
@@ -33,8 +26,7 @@ def main() -> None:
         features = torch.randn(num_rows, num_columns, generator=torch.Generator().manual_seed(0))
         runs = [partial(select, features, budget, method="quadrature", seed=0)]
         runs += [partial(lcmd, features, budget, 0)] * with_peer
-        # In turns, so that a busy spell hits both.
-        times = zip(*([seconds(run) for run in runs] for _ in range(3)), strict=True)
+        times = take_turns(runs, 3)
         ours, peer, *_ = [*(f"{min(taken):.2f}" for taken in times), ""]
         print(f"| {num_rows:,} × {num_columns} | {budget:,} | {ours} | {peer} |", flush=True)
 

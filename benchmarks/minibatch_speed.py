@@ -5,21 +5,20 @@ python -m benchmarks.minibatch_speed
 
 import argparse
 import statistics
-import time
+from functools import partial
 
 import torch
 
+from benchmarks.speed.timing import take_turns
 from torchlvs import LeveragedVolumeSampler, Pool
 
 POOL_SIZES = (10_000, 1_000_000)
 
 
-def milliseconds_per_batch(sampler: LeveragedVolumeSampler, batches: int) -> float:
+def serve_epoch(sampler: LeveragedVolumeSampler) -> None:
     """A whole new epoch: the draws, their weights and the index objects."""
-    start = time.perf_counter()
     for _ in sampler:
         pass
-    return 1e3 * (time.perf_counter() - start) / batches
 
 
 def main() -> None:
@@ -42,12 +41,9 @@ def main() -> None:
             LeveragedVolumeSampler(pool, size * args.batches, draw_size=size, seed=0)
             for pool in pools
         ]
-        # In turns, so that a busy machine slows both alike.
-        rounds = [
-            [milliseconds_per_batch(sampler, args.batches) for sampler in samplers]
-            for _ in range(args.repeats)
-        ]
-        small, large = map(statistics.median, zip(*rounds, strict=True))
+        # No pause, because a training loop has none between its epochs.
+        times = take_turns([partial(serve_epoch, one) for one in samplers], args.repeats, pause=0)
+        small, large = (1e3 * statistics.median(record) / args.batches for record in times)
         print(f"| {size} | {small:.2f} | {large:.2f} | {large / small:.2f} |")
 
 

@@ -2,27 +2,39 @@
 
 import statistics
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
 
+from torchlvs.linalg.devices import HOST
+
 # NumPy's BLAS threads spin for a while after their work, at the cost of whoever runs next.
-PAUSE = 0.25
+_PAUSE = 0.25
 
 
-def race(device: torch.device, rounds: int, *contenders: Callable[[], Any]) -> list[float]:
-    """Median seconds of each contender, run in turn after one round of warming up."""
+def take_turns(
+    contenders: Sequence[Callable[[], Any]],
+    rounds: int,
+    device: torch.device = HOST,
+    pause: float = _PAUSE,
+) -> list[list[float]]:
+    """Each contender's seconds by round. In turns, so that a slow spell hits them all alike."""
     seconds: list[list[float]] = [[] for _ in contenders]
-    for _ in range(rounds + 1):
+    for _ in range(rounds):
         for record, contender in zip(seconds, contenders, strict=True):
-            time.sleep(PAUSE)
+            time.sleep(pause)
             start = time.perf_counter()
             contender()
             if device.type != "cpu":
                 torch.get_device_module(device).synchronize()
             record.append(time.perf_counter() - start)
-    return [statistics.median(record[1:]) for record in seconds]
+    return seconds
+
+
+def race(device: torch.device, rounds: int, *contenders: Callable[[], Any]) -> list[float]:
+    """Median seconds of each contender, run in turn after one round of warming up."""
+    return [statistics.median(record[1:]) for record in take_turns(contenders, rounds + 1, device)]
 
 
 def print_table(title: str, header: str, rows: Iterable[Iterable[str]]) -> None:
