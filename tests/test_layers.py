@@ -12,14 +12,17 @@ import torchlvs
 PACKAGE = Path(torchlvs.__file__).parent
 LAYERS = [
     *("_storage", "_checks", "_random", "linalg", "dpp", "pool", "selection", "methods", "lowrank"),
-    *("head", "volume", "diagnostics", "plots", "data", "metrics", "callback", "cli", "__main__"),
+    *("heads", "head", "volume", "diagnostics", "learners", "plots", "embed", "data", "metrics"),
+    *("callback", "hf", "cli", "__main__"),
 ]
 # Libraries that only some layers may import, besides torch and NumPy, which all may.
 LIBRARIES = {
     "linalg": {"tqdm"},
     "plots": {"matplotlib"},
     "metrics": {"torchmetrics"},
+    "embed": {"huggingface_hub", "PIL", "safetensors", "tqdm", "transformers"},
     "callback": {"lightning", "tqdm"},
+    "hf": {"accelerate", "transformers"},
 }
 FILES = sorted(path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")
 
