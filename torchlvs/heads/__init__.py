@@ -1,0 +1,1 @@
+"""Heads beyond plain ridge, and the priors that an unlabelled pool gives them."""

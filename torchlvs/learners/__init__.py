@@ -1,0 +1,1 @@
+"""Labelling jobs: ask for rows, take their labels, and predict or estimate."""

@@ -1,0 +1,253 @@
+"""The bookkeeping of a labelling job, which every learner shares."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlvs._checks import as_row_indices, check_integer
+from torchlvs._random import resolve_seed
+from torchlvs._storage import StrPath, check_version, read_document, write_document
+from torchlvs.learners.labels import pair_up
+from torchlvs.linalg.ranks import Ranks
+from torchlvs.linalg.rows import Rows
+from torchlvs.linalg.sources import as_source
+from torchlvs.pool import Pool, factors_of
+
+_VERSION = 1
+_KEPT_LABELS = 'The labels are safe: they stand under "labeled" and "labels" in the stored JSON.'
+
+LearnerT = TypeVar("LearnerT", bound="Learner")
+
+
+class Learner(ABC):
+    """Keeps track of which rows are labelled, skipped or still out.
+
+    A call that raises changes nothing. What a learner asks for next depends only on its pool and
+    on what :meth:`to_dict` holds, so a loaded learner carries on exactly.
+    """
+
+    # The name under which a subclass is stored. It must never change.
+    _task: str
+
+    def __init__(self, features_or_pool: Any, seed: int | None = None) -> None:
+        self.seed = resolve_seed(seed)
+        self._rows = _rows_of(features_or_pool)
+        self._given_pool = features_or_pool if isinstance(features_or_pool, Pool) else None
+        # Dicts, because they keep the order of arrival.
+        self._labels: dict[int, Any] = {}
+        self._pending: dict[int, None] = {}
+        self._skipped: dict[int, None] = {}
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}({self._rows.num_rows} rows: {len(self._labels)} labelled, "
+            f"{len(self._pending)} pending, {len(self._skipped)} skipped)"
+        )
+
+    @property
+    def labeled(self) -> Tensor:
+        """The rows that have a label, in the order in which they were first taught."""
+        return torch.from_numpy(_positions(self._labels))
+
+    @property
+    def labels(self) -> list[Any]:
+        """The labels of those rows."""
+        return [list(one) if isinstance(one, list) else one for one in self._labels.values()]
+
+    @property
+    def pending(self) -> Tensor:
+        """The rows that a query gave out, and that are neither taught nor skipped yet."""
+        return torch.from_numpy(_positions(self._pending))
+
+    @property
+    def skipped(self) -> Tensor:
+        """The rows that cannot be labelled."""
+        return torch.from_numpy(_positions(self._skipped))
+
+    def query(self, count: int) -> Tensor:
+        """Choose the next rows to label: none that is taught, skipped or still out.
+
+        Returns:
+            ``count`` int64 positions on the CPU. If fewer rows are left, those, with a warning.
+        """
+        count = check_integer(count, "count")
+        left = self._rows.num_rows - len(self._unavailable())
+        if count > left:
+            warnings.warn(
+                f"Only {left} rows are left to ask for, not {count}. Add rows with grow, or free "
+                "unanswered ones with forget(learner.pending).",
+                stacklevel=2,
+            )
+        rows = self._choose(min(count, left)) if left else _positions({})
+        self._pending.update(dict.fromkeys(rows.tolist()))
+        return torch.from_numpy(rows.astype(np.int64))
+
+    def teach(self, rows: Any, labels: Any) -> None:
+        """Record one label for each row, queried or not. Teaching a row again corrects it."""
+        taught = pair_up(rows, self._check_labels(labels), self._rows.num_rows)
+        self._check_consistent({**self._labels, **taught})
+        self._drop(list(taught), self._pending, self._skipped)
+        self._labels.update(taught)
+        self._labels_changed()
+
+    def skip(self, rows: Any) -> None:
+        """Never ask for these rows again. To skip a row that has a label, first forget it."""
+        positions = self._check_rows(rows)
+        if taught := [row for row in positions if row in self._labels]:
+            raise ValueError(
+                f"Row {taught[0]} has a label, which skipping would lose. If it should go, call "
+                "forget on the row first."
+            )
+        self._drop(positions, self._pending)
+        self._skipped.update(dict.fromkeys(positions))
+        self._labels_changed()
+
+    def forget(self, rows: Any) -> None:
+        """Take back these rows' labels, skips or open queries, so that they can be asked for."""
+        self._drop(self._check_rows(rows), self._labels, self._pending, self._skipped)
+        self._labels_changed()
+
+    def grow(self, more_features: Any) -> None:
+        """Append rows to the pool. Earlier rows keep their positions and their labels."""
+        raise NotImplementedError
+
+    def save(self, path: StrPath) -> None:
+        """Write the labels and the job's state as JSON, atomically. The pool is not stored."""
+        write_document(path, "learner", _VERSION, self.to_dict())
+
+    @classmethod
+    def load(cls: type[LearnerT], path: StrPath, features_or_pool: Any, **options: Any) -> LearnerT:
+        """Carry on from a file that :meth:`save` wrote.
+
+        Args:
+            path: The file.
+            features_or_pool: The same rows in the same order, those added by ``grow`` included.
+            **options: Arguments of the constructor that are not stored.
+        """
+        return cls.from_dict(read_document(path, "learner", _VERSION), features_or_pool, **options)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The stored form as JSON values, for keeping a learner inside a file of your own."""
+        return {
+            "version": _VERSION,
+            "task": self._task,
+            "seed": self.seed,
+            "pool_size": self._rows.num_rows,
+            "fingerprint": self._rows.fingerprint,
+            "labeled": list(self._labels),
+            "labels": self.labels,
+            "pending": list(self._pending),
+            "skipped": list(self._skipped),
+            "state": self._state(),
+        }
+
+    @classmethod
+    def from_dict(
+        cls: type[LearnerT], stored: Mapping[str, Any], features_or_pool: Any, **options: Any
+    ) -> LearnerT:
+        """Undo :meth:`to_dict`."""
+        check_version(stored.get("version"), _VERSION, "The learner")
+        if stored.get("task") != cls._task:
+            raise ValueError(
+                f"The stored learner is for {stored.get('task')}, and {cls.__name__} is for "
+                f"{cls._task}. Load it with the class that saved it."
+            )
+        learner = cls(features_or_pool, seed=0, **options)
+        learner._check_same_pool(stored)
+        try:
+            learner.seed = check_integer(stored["seed"], "seed", None)
+            learner.teach(stored["labeled"], stored["labels"])
+            learner.skip(stored["skipped"])
+            learner._pending = dict.fromkeys(learner._check_rows(stored["pending"]))
+            learner._restore(stored["state"])
+        except (KeyError, TypeError, ValueError) as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+            raise ValueError(
+                f"The stored learner is damaged: {cause.split('. ')[0]}. Restore it from a copy, "
+                "or teach its labels to a new learner."
+            ) from error
+        return learner
+
+    @abstractmethod
+    def _choose(self, count: int) -> np.ndarray:
+        """Exactly ``count`` distinct rows outside ``_unavailable()``. That many are left."""
+
+    @abstractmethod
+    def _check_labels(self, labels: Any) -> list[Any]:
+        """One JSON value for each label given."""
+
+    @abstractmethod
+    def _check_consistent(self, labels: dict[int, Any]) -> None:
+        """Refuse labels, old and new together, that do not go with each other."""
+
+    @abstractmethod
+    def _labels_changed(self) -> None:
+        """Drop whatever was computed from the labels or the skips."""
+
+    @abstractmethod
+    def _pool_grew(self, earlier_size: int) -> None:
+        """Drop whatever was computed from the smaller pool. This must not fail."""
+
+    @abstractmethod
+    def _state(self) -> dict[str, Any]:
+        """What else the next query depends on, as JSON values."""
+
+    @abstractmethod
+    def _restore(self, state: Mapping[str, Any]) -> None:
+        """Undo :meth:`_state`. The labels are back already."""
+
+    def _pool(self) -> Pool:
+        """The factorised pool, built when first needed."""
+        if self._given_pool is None:
+            self._given_pool = Pool(self._rows.source, device=self._rows.device)
+        return self._given_pool
+
+    def _unavailable(self) -> np.ndarray:
+        return _positions({**self._labels, **self._pending, **self._skipped})
+
+    def _check_rows(self, rows: Any) -> list[int]:
+        rows = [rows] if getattr(rows, "ndim", None) == 0 or isinstance(rows, int) else rows
+        return as_row_indices(rows, "rows", self._rows.num_rows).tolist()
+
+    def _check_same_pool(self, stored: Mapping[str, Any]) -> None:
+        if stored.get("pool_size") != self._rows.num_rows:
+            cause = f"it had {stored.get('pool_size')} rows, and this one has {self._rows.num_rows}"
+        elif stored.get("fingerprint") != self._rows.fingerprint:
+            cause = "the values or the order of the rows differ"
+        else:
+            return
+        raise ValueError(
+            f"The learner was saved with a different pool: {cause}. Pass the same features, with "
+            f"any rows that grow added, or teach a new learner. {_KEPT_LABELS}"
+        )
+
+    @staticmethod
+    def _drop(rows: list[int], *records: dict[int, Any]) -> None:
+        for record in records:
+            for row in rows:
+                record.pop(row, None)
+
+
+def _positions(record: Mapping[int, Any]) -> np.ndarray:
+    return np.fromiter(record, dtype=np.int64, count=len(record))
+
+
+def _rows_of(features_or_pool: Any) -> Rows:
+    """Checked rows. One cheap pass does that, where factorising them would take two dear ones."""
+    if isinstance(features_or_pool, Pool):
+        rows = factors_of(features_or_pool).rows
+        if rows.ranks.count > 1:
+            raise ValueError(
+                "A learner runs in one process. Build the Pool without process_group, or use "
+                "select, which works on a sharded pool."
+            )
+        return rows
+    source = as_source(features_or_pool)
+    rows = Rows(source, source.device, Ranks(), None)
+    rows.check_finite()
+    return rows
