@@ -10,8 +10,8 @@ import numpy as np
 from torchlvs.methods._request import Request, WeightedRows
 from torchlvs.methods.quadrature._cells import solve_in_cells
 from torchlvs.methods.quadrature._prior import choose_prior
-from torchlvs.methods.quadrature._rank import restore_rank
 from torchlvs.methods.quadrature._sample import draw_sample
+from torchlvs.methods.quadrature.spanning import span_pool
 from torchlvs.methods.uniform import draw as draw_uniform
 
 
@@ -23,7 +23,7 @@ def draw(request: Request) -> WeightedRows:
         return WeightedRows(rows, np.full(len(rows), factors.num_rows / len(rows)))
     sample = draw_sample(request)
     chosen, weights = solve_in_cells(sample, choose_prior(sample, request.ridge))
-    chosen, weights = restore_rank(sample, chosen, weights)
+    chosen, weights = span_pool(sample, chosen, weights)
     weights = weights * (factors.num_rows / np.sum(weights))
     # Ranks on unlike hardware may round differently, and must still agree.
     return factors.rows.ranks.gather(WeightedRows(sample.rows[chosen], weights))[0]

@@ -8,7 +8,7 @@ from torchlvs.methods.quadrature._sample import Sample
 _INDEPENDENT = 1e-4
 
 
-def restore_rank(
+def span_pool(
     sample: Sample, chosen: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Swap redundant rows for rows in unseen directions, which a ridge gives no reason to seek."""
