@@ -25,6 +25,16 @@ def test_a_version_1_selection_opens_whole_and_extends(method):
         assert grown.indices[12:].tolist() == [71, 40, 72, 49]
 
 
+def test_a_version_2_selection_opens_whole_and_extends():
+    path = SAMPLES / "selection-leveraged-v2.json"
+    stored, selection = json.loads(path.read_text()), Selection.load(path)
+    assert {"format": "torchlvs.selection", **selection.to_dict()} == stored
+    grown = select(FEATURES, 40, extend=selection)
+    assert grown.indices[: len(selection)].tolist() == stored["indices"]
+    assert grown.excluded.tolist() == stored["excluded"]
+    assert (grown.pool_changed, selection.shortfall > 0, grown.shortfall) == (True, True, 0)
+
+
 def test_a_version_1_head_opens():
     state, head = torch.load(SAMPLES / "head-v1.pt", weights_only=True), RidgeHead(3)
     head.load_state_dict(state)
@@ -51,7 +61,7 @@ def test_a_selection_that_an_editor_saved_again_opens(saved, encoding):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "format version 2.*Upgrade"),
+        ({"version": 3}, "format version 3.*Upgrade"),
         ({"format": "other"}, "not a stored selection"),
         ({"indices": [0] * 12}, "damaged"),
         ({"indices": list(range(70, 82))}, "damaged: indices names row 80"),

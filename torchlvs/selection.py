@@ -9,9 +9,12 @@ from torch import Tensor
 
 from torchlvs._checks import as_row_indices, as_weights, check_integer, check_penalty
 from torchlvs._storage import StrPath, check_version, read_document, write_document
+from torchlvs.linalg.devices import HOST
 from torchlvs.linalg.factors import Factors
+from torchlvs.linalg.rows import Rows
+from torchlvs.linalg.subset import fingerprint_of_first
 
-_VERSION = 1
+_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,6 +34,9 @@ class Selection:
         pool_size: The number of rows in the pool.
         intercept: Whether the pool had a constant term.
         fingerprint: The pool's fingerprint.
+        excluded: The rows that were left out. Extending leaves them out too.
+        shortfall: After the pool has grown, how many more labels the new rows need in order to be
+            sampled as densely as the earlier ones.
     """
 
     indices: Tensor
@@ -44,8 +50,17 @@ class Selection:
     pool_size: int
     intercept: bool
     fingerprint: str
+    excluded: Tensor = field(default_factory=lambda: torch.empty(0, dtype=torch.int64, device=HOST))
+    shortfall: int = 0
+    # Once the pool has changed, how many of ``excluded`` the first draw left out.
+    _excluded_at_first: int | None = None
     # What the method needs in order to extend the selection, as JSON values.
     _state: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def pool_changed(self) -> bool:
+        """Whether the pool gained or lost rows between rounds, which leaves a small bias."""
+        return self._excluded_at_first is not None
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -61,7 +76,8 @@ class Selection:
 
     def save(self, path: StrPath) -> None:
         """Write a JSON file, replacing any old one atomically."""
-        write_document(path, "selection", _VERSION, self.to_dict())
+        stored = self.to_dict()
+        write_document(path, "selection", stored["version"], stored)
 
     @classmethod
     def load(cls, path: StrPath) -> "Selection":
@@ -70,8 +86,8 @@ class Selection:
 
     def to_dict(self) -> dict[str, Any]:
         """The stored form as JSON values, for keeping a selection inside a file of your own."""
-        return {
-            "version": _VERSION,
+        stored = {
+            "version": 1,
             "method": self.method,
             "seed": self.seed,
             "budget": self.budget,
@@ -84,22 +100,40 @@ class Selection:
             "labeled": self.labeled.tolist(),
             "state": dict(self._state),
         }
+        if not len(self.excluded) and not self.pool_changed:
+            return stored  # which earlier releases can read too
+        return stored | {
+            "version": _VERSION,
+            "excluded": self.excluded.tolist(),
+            "excluded_at_first": self._excluded_at_first,
+            "shortfall": self.shortfall,
+        }
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Selection":
         """Undo :meth:`to_dict`."""
+        if not isinstance(stored, Mapping):
+            raise TypeError(f"stored is a {type(stored).__name__}. Pass what to_dict returned.")
         check_version(stored.get("version"), _VERSION, "The selection")
         return cls._parse(stored, "The selection")
 
     @classmethod
     def _parse(cls, stored: Mapping[str, Any], subject: str) -> "Selection":
+        if stored["version"] == 1:
+            stored = {**stored, "excluded": [], "excluded_at_first": None, "shortfall": 0}
         try:
             pool_size = check_integer(stored["pool_size"], "pool_size")
             indices = torch.from_numpy(as_row_indices(stored["indices"], "indices", pool_size))
             labeled = torch.from_numpy(as_row_indices(stored["labeled"], "labeled", pool_size))
             weights = as_weights(stored["weights"], "weights", len(indices))
+            excluded = torch.from_numpy(as_row_indices(stored["excluded"], "excluded", pool_size))
             if not (weights > 0).all() or not torch.isin(labeled, indices).all():
                 raise ValueError("its rows and weights do not agree")
+            at_first = stored["excluded_at_first"]
+            if at_first is not None:
+                at_first = check_integer(at_first, "excluded_at_first", 0)
+            if torch.isin(indices, excluded).any() or (at_first or 0) > len(excluded):
+                raise ValueError("its chosen and excluded rows do not agree")
             return cls(
                 indices,
                 weights,
@@ -111,6 +145,9 @@ class Selection:
                 pool_size=pool_size,
                 intercept=bool(stored["intercept"]),
                 fingerprint=str(stored["fingerprint"]),
+                excluded=excluded,
+                shortfall=check_integer(stored["shortfall"], "shortfall", 0),
+                _excluded_at_first=at_first,
                 _state=dict(stored["state"]),
             )
         except (KeyError, TypeError, ValueError) as error:
@@ -124,12 +161,26 @@ class Selection:
 
 def check_same_pool(factors: Factors, selection: Selection, name: str, remedy: str) -> None:
     """Refuse a selection that was drawn from other features."""
-    if selection.pool_size != factors.num_rows:
-        cause = f"it had {selection.pool_size} rows, and this one has {factors.num_rows}"
-    elif selection.intercept != factors.intercept:
+    check_same_rows(factors.rows, factors.intercept, selection, name, remedy)
+
+
+def check_same_rows(
+    rows: Rows,
+    intercept: bool,
+    selection: Selection,
+    name: str,
+    remedy: str,
+    may_have_grown: bool = False,
+) -> None:
+    """Refuse a selection that was not drawn from these rows, or from the first of them."""
+    size = selection.pool_size
+    grew = may_have_grown and size < rows.num_rows
+    if size != rows.num_rows and not grew:
+        cause = f"it had {size} rows, and this one has {rows.num_rows}"
+    elif selection.intercept != intercept:
         cause = f"it had intercept={selection.intercept}"
-    elif selection.fingerprint != factors.rows.fingerprint:
-        cause = "the values or the order of the rows differ"
+    elif selection.fingerprint != (fingerprint_of_first(rows, size) if grew else rows.fingerprint):
+        cause = f"the values or the order of its {size} rows differ"
     else:
         return
     raise ValueError(f"{name} was drawn from a different pool: {cause}. {remedy}")

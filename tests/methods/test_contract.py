@@ -1,5 +1,7 @@
 """What every method in the table promises. A new method gets these tests without an edit."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import torch
@@ -52,6 +54,14 @@ def test_the_seed_decides_the_rows_and_spares_the_global_generator(method, featu
     assert torch.equal(torch.get_rng_state(), state)
     drawn = select(pool, budget, method=method)
     assert drawn == select(pool, budget, method=method, seed=drawn.seed)
+
+
+@every_method
+def test_other_seeds_give_other_rows(method):
+    # A search may find the same best rows from any seed, unless the seed decides what it looks at.
+    pool = Pool(torch.randn(200 if METHODS[method].unbiased else 40_000, 4))
+    first, second = (select(pool, 4, method=method, seed=seed).indices for seed in (1, 2))
+    assert set(first.tolist()) != set(second.tolist())
 
 
 @every_method
@@ -110,8 +120,19 @@ def test_autocast_and_gradients_change_nothing(method, features):
     assert not found.weights.requires_grad
 
 
-class LargestTensor(TorchFunctionMode):
+class LargestArray(TorchFunctionMode):
+    """The cells of torch's largest result, or of all that NumPy held at once if that is more."""
+
     cells = 0
+
+    def __enter__(self):
+        tracemalloc.start()
+        return super().__enter__()
+
+    def __exit__(self, *error):
+        self.cells = max(self.cells, tracemalloc.get_traced_memory()[1] // 8)
+        tracemalloc.stop()
+        return super().__exit__(*error)
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
@@ -120,11 +141,18 @@ class LargestTensor(TorchFunctionMode):
         return result
 
 
+@pytest.mark.parametrize("library", [np, torch])
+def test_a_square_matrix_would_be_noticed(library):
+    with LargestArray() as largest:
+        library.ones((1000, 1000)).sum()
+    assert largest.cells >= 1000**2
+
+
 @every_method
 def test_no_method_forms_an_n_by_n_matrix(method):
     features = torch.randn(200_000, 3)
     budget = 3 if method == "k_dpp" else 12
-    with LargestTensor() as largest:
+    with LargestArray() as largest:
         selection = select(features, budget, method=method, seed=0)
     assert_valid(selection, method, budget, len(features))
     assert 0 < largest.cells <= 200 * len(features)

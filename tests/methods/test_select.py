@@ -59,7 +59,8 @@ def test_labeled_rows_and_extend_combine(features):
 
 
 def test_little_room_beside_labeled_rows_is_reported(features, caplog):
-    assert len(select(features, 32, labeled=range(30))) == 32
+    with pytest.warns(UserWarning, match="carry the fit"):
+        assert len(select(features, 32, labeled=range(30))) == 32
     assert "not exactly unbiased" in caplog.text
     features[:30] = features[0]
     with pytest.raises(ValueError, match=r"miss 9 of the pool's 10 directions.*budget to 39"):

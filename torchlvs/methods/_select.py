@@ -1,6 +1,7 @@
 """The public entry to every method: it checks the arguments and builds the selection."""
 
 import warnings
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
@@ -18,13 +19,21 @@ from torchlvs._checks import (
 from torchlvs._random import resolve_seed
 from torchlvs.linalg.factors import Factors
 from torchlvs.linalg.ranks import Ranks
+from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.scores import Scores
 from torchlvs.methods._request import Request, WeightedRows
 from torchlvs.methods._table import METHODS
+from torchlvs.methods.changed import describe_change, excluded_at_first, shortfall
+from torchlvs.methods.remaining import NO_ROWS, Remaining, remaining_rows
 from torchlvs.pool import Pool, factors_of
-from torchlvs.selection import Selection, check_same_pool
+from torchlvs.selection import Selection, check_same_rows
 
-_NO_ROWS = np.empty(0, dtype=np.int64)
+# The share of the budget that a grown pool may be short of without a warning.
+_SHORTFALL = 0.1
+_OTHER_POOL = (
+    "Pass the features that it was drawn from, with any new rows after them. If the rows are the "
+    'same and only their features are new, pass labeled=extend.indices and method="quadrature".'
+)
 
 
 def select(
@@ -37,6 +46,7 @@ def select(
     extend: Selection | None = None,
     seed: int | None = None,
     q: Any = None,
+    exclude: Any = None,
 ) -> Selection:
     """Choose which rows to label, and how much each should count in a least-squares fit.
 
@@ -49,9 +59,12 @@ def select(
             is 0 when the budget is at least twice the rank, or the whole pool. Below that, it
             makes the effective dimension half the budget. ``docs/methods.md`` has the exceptions.
         labeled: Positions, or a mask, of rows that have labels already.
-        extend: An earlier selection from the same pool. Its rows, method, ridge and seed carry on.
+        extend: An earlier selection from this pool, or from its first rows if it has grown. Its
+            rows, method, ridge, seed and excluded rows carry on.
         seed: The same seed gives the same rows. ``None`` takes one from torch's global generator.
         q: For ``"rescaled"``: a positive number per row, to sample by in place of leverage.
+        exclude: Positions, or a mask, of rows to treat as absent. Indices still count the whole
+            pool. Those of ``extend`` or ``labeled`` are dropped, and others take their place.
 
     Example:
         >>> features = torch.randn(1000, 5)
@@ -66,11 +79,17 @@ def select(
     with ranks.failing_together():
         budget, ridge = check_integer(budget, "budget"), check_ridge(ridge)
         if extend is not None:
-            method, ridge, seed = _carry_on(extend, budget, method, ridge, seed)
+            method, ridge, seed = _carry_on(extend, method, ridge, seed)
+            _check_not_lowered(budget, extend, dropped=0 if exclude is None else len(extend))
         _check_method(method, q, ranks)
         explicit_seed, seed = seed is not None, resolve_seed(seed)
     ranks.check_agreement(
-        budget=budget, method=method, ridge=ridge, seed=seed if explicit_seed else None
+        budget=budget,
+        method=method,
+        ridge=ridge,
+        seed=seed if explicit_seed else None,
+        extend=None if extend is None else extend.indices.tolist(),
+        exclude=exclude is None,
     )
     module = import_module(f"torchlvs.methods.{method}")
 
@@ -78,28 +97,72 @@ def select(
         auto_ridge = getattr(module, "auto_ridge", Factors.auto_ridge)
         return auto_ridge(factors, budget) if ridge == "auto" else ridge
 
-    if METHODS[method].by_ridge_leverage:
-        factors = factors_of(features_or_pool, first_ridge=resolved_ridge)
-    else:
-        factors = factors_of(features_or_pool)
+    def check_pool(rows: Rows, intercept: bool) -> None:
+        if extend is not None:
+            check_same_rows(rows, intercept, extend, "extend", _OTHER_POOL, may_have_grown=True)
+
+    pool = remaining_rows(
+        features_or_pool,
+        check_pool,
+        exclude,
+        NO_ROWS if extend is None else extend.excluded.numpy(),
+        resolved_ridge if METHODS[method].by_ridge_leverage else lambda _: 0.0,
+    )
     with ranks.failing_together():
-        known, labeled_rows = _known_rows(factors, budget, labeled, extend)
-    ranks.check_agreement(labeled=known.tolist(), extend=extend is None)
-    if extend is not None:
-        check_same_pool(
-            factors, extend, "extend", "To keep its rows anyway, pass labeled=extend.indices."
-        )
+        known, labeled_rows = _known_rows(pool, budget, labeled, extend)
+    ranks.check_agreement(labeled=known.tolist())
+    change, state = (None, {}) if extend is None else describe_change(extend, pool)
     request = Request(
-        factors,
+        pool.factors,
         budget,
-        resolved_ridge(factors),
+        resolved_ridge(pool.factors),
         ranks.gather(seed)[0],
         labeled_rows,
         earlier=known[~np.isin(known, labeled_rows)],
-        state={} if extend is None else extend._state,
-        q=None if q is None else _user_scores(factors, q),
+        state=state,
+        q=None if q is None else _user_scores(pool, q),
+        change=change,
     )
-    return _as_selection(module.draw(request), request, method, known)
+    selection = _as_selection(module.draw(request), request, method, known, pool)
+    if extend is not None and change is not None:
+        selection = replace(
+            selection,
+            shortfall=shortfall(extend, pool, budget),
+            _excluded_at_first=excluded_at_first(extend),
+        )
+    for concern in (thin_growth(selection), _few_rows_carry_the_fit(selection)):
+        if concern:
+            warnings.warn(concern, stacklevel=2)
+    return selection
+
+
+def thin_growth(selection: Selection) -> str | None:
+    """A warning, if a sampled pool has grown by much more than its budget."""
+    method = METHODS.get(selection.method)
+    if not (method and method.unbiased) or selection.shortfall <= _SHORTFALL * selection.budget:
+        return None
+    return (
+        "The pool has grown by more than the budget, so the fit leans towards the earlier rows. "
+        f"Extend to a budget of {selection.budget + selection.shortfall} to give the new rows "
+        "their share."
+    )
+
+
+def _few_rows_carry_the_fit(selection: Selection) -> str | None:
+    """A warning, if the weights leave fewer effective rows than were labelled beforehand."""
+    given = torch.isin(selection.indices, selection.labeled)
+    num_given, num_drawn = int(given.sum()), int((~given).sum())
+    if not 0 < num_drawn < num_given or (selection.weights[given] != 1).any():
+        return None
+    weight = float(selection.weights[~given].mean())
+    if (num_given + weight * num_drawn) ** 2 >= num_given * (num_given + weight**2 * num_drawn):
+        return None
+    return (
+        f"The {num_drawn} drawn rows carry the fit: each weighs about {weight:.0f}, and each of "
+        f"the {num_given} labeled rows 1, so it may be worse than a fit on those alone. If select "
+        "drew them, pass that selection as extend, also when the pool has grown. Otherwise use "
+        f'method="quadrature", which weighs all rows anew, or a budget above {2 * num_given}.'
+    )
 
 
 def _check_method(method: Any, q: Any, ranks: Ranks) -> None:
@@ -114,46 +177,43 @@ def _check_method(method: Any, q: Any, ranks: Ranks) -> None:
         )
 
 
-def _carry_on(
-    earlier: Any, budget: int, method: str, ridge: Ridge, seed: int | None
-) -> tuple[str, float, int]:
+def _carry_on(earlier: Any, method: str, ridge: Ridge, seed: int | None) -> tuple[str, float, int]:
     """The method, ridge and seed of the selection being extended."""
     if not isinstance(earlier, Selection):
         raise TypeError(
             f"extend is a {type(earlier).__name__}. Pass a Selection, as select or Selection.load "
             "returns it; pass bare row positions as labeled."
         )
-    if budget < earlier.budget:
-        raise ValueError(
-            f"budget={budget} is below extend's budget of {earlier.budget}. The budget counts "
-            "the earlier rows too: pass the new total."
-        )
     defaults = {"method": "leveraged", "ridge": "auto", "seed": None}
     for name, given in {"method": method, "ridge": ridge, "seed": seed}.items():
         if given not in (defaults[name], getattr(earlier, name)):
             warnings.warn(
                 f"{name}={given!r} is ignored: extend carries on with {getattr(earlier, name)!r}. "
-                "To change it, pass labeled=extend.indices in place of extend.",
+                f"Leave {name} out, or start again with labeled=extend.indices and "
+                'method="quadrature", which weighs those rows anew.',
                 stacklevel=3,
             )
     return earlier.method, earlier.ridge, earlier.seed
 
 
 def _known_rows(
-    factors: Factors, budget: int, labeled: Any, extend: Selection | None
+    pool: Remaining, budget: int, labeled: Any, extend: Selection | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Every row that the result must hold, in order, and those of them that were not drawn."""
-    if budget > factors.num_rows:
+    if budget > pool.factors.num_rows:
+        which = " that are not excluded" if len(pool.excluded) else ""
         raise ValueError(
-            f"budget={budget} is more than the pool's {factors.num_rows} rows. Lower the budget."
+            f"budget={budget} is more than the pool's {pool.factors.num_rows} rows{which}. "
+            "Lower the budget."
         )
-    known = given = _NO_ROWS
+    known = given = NO_ROWS
     if labeled is not None:
-        known = given = as_row_indices(labeled, "labeled", factors.num_rows)
+        known = given = pool.inward(as_row_indices(labeled, "labeled", pool.whole.num_rows))
     if extend is not None:
-        earlier = extend.indices.numpy()
+        earlier = pool.inward(extend.indices.numpy())
+        _check_not_lowered(budget, extend, dropped=len(extend) - len(earlier))
         known = distinct_in_order(np.concatenate([earlier, given]))
-        given = np.concatenate([extend.labeled.numpy(), known[len(earlier) :]])
+        given = np.concatenate([pool.inward(extend.labeled.numpy()), known[len(earlier) :]])
     if len(known) > budget:
         raise ValueError(
             f"budget={budget} is below the {len(known)} rows that are labeled already. The budget "
@@ -162,34 +222,45 @@ def _known_rows(
     return known, given
 
 
-def _user_scores(factors: Factors, q: Any) -> Scores:
-    values = as_weights(q, "q", factors.num_rows).numpy()
+def _check_not_lowered(budget: int, earlier: Selection, dropped: int) -> None:
+    if budget < earlier.budget - dropped:
+        raise ValueError(
+            f"budget={budget} is below extend's budget of {earlier.budget}. The budget counts "
+            "the earlier rows too: pass the new total."
+        )
+
+
+def _user_scores(pool: Remaining, q: Any) -> Scores:
+    values = np.delete(as_weights(q, "q", pool.whole.num_rows).numpy(), pool.excluded)
     if not values.all():
         raise ValueError(
-            f"q is zero in row {values.argmin()}, which would get an infinite weight. "
-            "Give every row a positive value."
+            f"q is zero in row {pool.outward(values.argmin()[None])[0]}, which would get an "
+            "infinite weight. Give every row a positive value, or leave rows out with exclude."
         )
-    return factors.as_scores(values / values.max())
+    return pool.factors.as_scores(values / values.max())
 
 
 def _as_selection(
-    drawn: WeightedRows, request: Request, method: str, known: np.ndarray
+    drawn: WeightedRows, request: Request, method: str, known: np.ndarray, pool: Remaining
 ) -> Selection:
     # Known rows go first, so that labels bought earlier keep their places.
     rows = distinct_in_order(np.concatenate([known, drawn.rows])) if len(known) else drawn.rows
     by_row = np.argsort(drawn.rows)
     weights = drawn.weights[by_row[np.searchsorted(drawn.rows, rows, sorter=by_row)]]
-    factors = request.factors
+    rows = pool.outward(np.array(rows, dtype=np.int64))
+    if len(pool.excluded) and pool.whole.source.in_memory and pool.whole.ranks.count == 1:
+        pool.whole.take(rows)  # raises if they have changed since the pool was built
     return Selection(
-        torch.from_numpy(np.array(rows, dtype=np.int64)),
+        torch.from_numpy(rows),
         torch.from_numpy(weights.astype(np.float64)),
         float(request.ridge),
         method=method,
         seed=request.seed,
         budget=request.budget,
-        labeled=torch.from_numpy(request.labeled.copy()),
-        pool_size=factors.num_rows,
-        intercept=factors.intercept,
-        fingerprint=factors.rows.fingerprint,
+        labeled=torch.from_numpy(pool.outward(request.labeled)),
+        pool_size=pool.whole.num_rows,
+        intercept=pool.factors.intercept,
+        fingerprint=pool.whole.fingerprint,
+        excluded=torch.from_numpy(pool.excluded.copy()),
         _state=drawn.state,
     )

@@ -8,20 +8,45 @@ full fit (Cramer's rule).
 import numpy as np
 
 from torchlvs.methods._core import draw_core
-from torchlvs.methods._priority import highest_priorities
 from torchlvs.methods._request import Request, WeightedRows, beside_labeled
+from torchlvs.methods.changed import spanning_again
+
+# However few they are, rows that weigh at most this many times the others add no variance.
+_HARMLESS_WEIGHT_RATIO = 2.0
 
 
 def draw(request: Request) -> WeightedRows:
     """Draw the core, or keep the earlier rows, and add the rows of highest priority."""
     # Earlier rows are a core and the highest priorities, so adding the next is a fresh draw.
-    kept = request.earlier if len(request.earlier) else draw_core(request)
+    kept = spanning_again(request) if len(request.earlier) else draw_core(request)
     scores = request.factors.scores(request.ridge)
-    taken = np.concatenate([request.labeled, kept])
-    added, threshold = highest_priorities(scores, request.seed, request.room - len(kept), taken)
+    added, threshold = request.by_priority(scores, kept)
     rows = np.concatenate([kept, added])
     # Core rows get the same formula as the rest: that is what keeps the fit unbiased.
     chosen_scores = scores.at(rows)
     weights = np.ones(len(rows))
     np.divide(threshold, chosen_scores, out=weights, where=chosen_scores > 0)
-    return beside_labeled(request, rows, np.maximum(weights, 1))
+    weights = np.maximum(weights, 1)
+    if request.change is None or not len(request.earlier):
+        return beside_labeled(request, rows, weights)
+    # A row has one uniform for all rounds, so its chance is the greatest that any round gave it.
+    count = len(request.earlier)
+    weights[:count] = np.minimum(weights[:count], request.change.earlier_weights)
+    capped = _capped(weights, chosen_scores, count)
+    state = {} if np.array_equal(capped, weights) else {"uncapped": weights.tolist()}
+    return beside_labeled(request, rows, capped, **state)
+
+
+def _capped(weights: np.ndarray, scores: np.ndarray, num_earlier: int) -> np.ndarray:
+    """Keep a few labels among many new rows from carrying the fit."""
+    influence = weights * scores
+    usual = np.median(influence[:num_earlier])
+    heavy = (influence > _HARMLESS_WEIGHT_RATIO * usual) & (weights > 1)
+    num_heavy, num_light = heavy.sum(), (~heavy).sum()
+    if usual == 0 or num_heavy >= num_light:
+        return weights
+    # Up to twice this second ratio, the variance stays below that of the light rows alone.
+    limit = usual * max(_HARMLESS_WEIGHT_RATIO, num_light / (num_light - num_heavy))
+    capped = weights.copy()
+    capped[heavy] = np.clip(limit / scores[heavy], 1, weights[heavy])
+    return capped

@@ -29,6 +29,8 @@ def draw(request: Request) -> WeightedRows:
     copies = copies.astype(np.int64)
     copies[request.labeled] = 0
     start = earlier_sequence(request) if len(request.earlier) else draw_core(request)
+    if request.change is not None:  # a row may have had more copies in the earlier pool
+        copies = np.maximum(copies, np.bincount(start, minlength=len(copies)))
     sequence = np.concatenate([start, _more_copies(request, copies, start)])
     rows, first, counts = np.unique(sequence, return_index=True, return_counts=True)
     order = np.argsort(first)

@@ -12,10 +12,11 @@ def draw(request: Request) -> WeightedRows:
     """Draw ``budget`` rows with replacement, from the user's q or else by leverage."""
     q_checksum = _checksum(request.q)
     if len(request.earlier):
-        if request.state["q"] != q_checksum:
+        # Over other rows, the same q has another checksum.
+        both_given = None not in (request.state["q"], q_checksum)
+        if request.state["q"] != q_checksum and not (both_given and request.change):
             raise ValueError(
-                "extend was drawn with another q than this call's. Pass the same q again, or pass "
-                "its rows as labeled."
+                "extend was drawn with another q than this call's. Pass the same q again."
             )
         start, core_size = earlier_sequence(request), request.state["core_size"]
     else:

@@ -2,15 +2,13 @@
 
 import numpy as np
 
-from torchlvs.methods._priority import highest_priorities
 from torchlvs.methods._request import Request, WeightedRows, beside_labeled
 
 
 def draw(request: Request) -> WeightedRows:
     """Draw ``budget`` distinct rows, which share the unlabelled rows' weight equally."""
-    factors, known = request.factors, request.known
-    count = request.budget - len(known)
-    added, _ = highest_priorities(factors.uniform_scores(), request.seed, count, known)
+    factors = request.factors
+    added, _ = request.by_priority(factors.uniform_scores(), request.earlier)
     rows = np.concatenate([request.earlier, added])
     weight = (factors.num_rows - len(request.labeled)) / max(1, len(rows))
     return beside_labeled(request, rows, np.full(len(rows), weight))

@@ -8,8 +8,8 @@ from torchlvs.dpp._rejection import draw_projection
 from torchlvs.linalg.factors import Factors
 from torchlvs.methods._core import check_determined, draw_core
 from torchlvs.methods._known import NEGLIGIBLE_SHARE, directions_seen
-from torchlvs.methods._priority import highest_priorities
 from torchlvs.methods._request import Request, WeightedRows, beside_labeled
+from torchlvs.methods.changed import spanning_again
 
 
 def auto_ridge(factors: Factors, budget: int) -> float:
@@ -21,20 +21,19 @@ def draw(request: Request) -> WeightedRows:
     """Draw the core, or keep the earlier rows, and fill the budget uniformly."""
     factors, labeled = request.factors, request.labeled
     if len(request.earlier):
-        kept = request.earlier
+        kept = spanning_again(request)
     elif len(labeled) and request.ridge == 0:
         kept = _draw_core_given_labeled(request)
     else:
         kept = draw_core(request)
-    taken = np.concatenate([labeled, kept])
-    added, threshold = highest_priorities(
-        factors.uniform_scores(), request.seed, request.budget - len(taken), taken
-    )
+    added, threshold = request.by_priority(factors.uniform_scores(), kept)
     if request.ridge == 0:
         weights = np.full(request.budget, factors.num_rows / request.budget)
-        return WeightedRows(np.concatenate([taken, added]), weights)
+        return WeightedRows(np.concatenate([labeled, kept, added]), weights)
     # Against a ridge the weights' scale matters, and only the priority weight leaves no bias.
     rows = np.concatenate([kept, added])
+    if request.change is not None:  # new rows have the highest priorities, far above the others'
+        threshold = (factors.num_rows - len(labeled)) / max(1, len(rows))
     return beside_labeled(request, rows, np.full(len(rows), max(1.0, threshold)))
 
 
