@@ -4,6 +4,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from tests.accelerator.backend import simulated
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
@@ -16,11 +18,26 @@ if torch.cuda.is_available():
     DEVICES.append("cuda")
 if torch.backends.mps.is_available():
     DEVICES.append("mps")
+SIMULATED = {"like-cuda": True, "like-mps": False}  # whether it has float64
 
 
-@pytest.fixture(params=DEVICES)
+@pytest.fixture(params=[*DEVICES, *SIMULATED])
 def device(request):
-    return torch.empty(0, device=request.param).device
+    """Every real device, and the simulated accelerator with and without float64."""
+    if request.param in DEVICES:
+        yield torch.empty(0, device=request.param).device
+    elif request.node.originalname == "test_embedding_runs_at_the_trainers_precision":
+        pytest.skip("Lightning has no name for the simulated device")
+    else:
+        with simulated(has_float64=SIMULATED[request.param]) as accelerator:
+            yield accelerator.device
+
+
+@pytest.fixture(params=SIMULATED)
+def accelerator(request):
+    """The simulated accelerator, for tests that count what happens on it."""
+    with simulated(has_float64=SIMULATED[request.param]) as accelerator:
+        yield accelerator
 
 
 @pytest.fixture(autouse=True)

@@ -18,7 +18,12 @@ _COPIES_IN_FLIGHT = 2
 
 def device_for(device: torch.device, dtype: torch.dtype) -> torch.device:
     """``device``, or the CPU where it cannot compute in ``dtype``."""
-    return HOST if dtype == torch.float64 and device.type == "mps" else device
+    if dtype == torch.float64 and device.type not in ("cpu", "cuda"):
+        try:
+            torch.empty(0, dtype=dtype, device=device)
+        except (TypeError, RuntimeError):
+            return HOST
+    return device
 
 
 def host_zeros(*shape: int) -> Tensor:
