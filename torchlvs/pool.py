@@ -1,14 +1,13 @@
 """Features, factorised once."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchlvs._checks import check_integer, check_penalty
+from torchlvs._checks import Ridge, check_integer, check_penalty
 from torchlvs.linalg.devices import device_for
-from torchlvs.linalg.factors import Factors
+from torchlvs.linalg.factors import Factors, factorise
 from torchlvs.linalg.frame import storage_dtype
 from torchlvs.linalg.ranks import Ranks
 from torchlvs.linalg.rows import Rows
@@ -69,7 +68,7 @@ class Pool:
                 )
             device = source.device if device is None else _usable(device)
         ranks.check_agreement(intercept=bool(intercept), sketch=sketch)
-        self._factors = Factors(Rows(source, device, ranks, progress), bool(intercept), sketch)
+        self._factors = factorise(Rows(source, device, ranks, progress), bool(intercept), sketch)
 
     def __len__(self) -> int:
         return self._factors.num_rows
@@ -118,14 +117,15 @@ class Pool:
         return leverage.to(device_for(self.device, dtype))
 
 
-def factors_of(
-    features_or_pool: Any, first_ridge: Callable[[Factors], float] = lambda _: 0.0
-) -> Factors:
-    """The factorisation of a pool, or of features under the default options."""
+def factors_of(features_or_pool: Any, ridge: Ridge = 0.0, budget: int = 0) -> Factors:
+    """The factorisation of a pool, or of features under the default options.
+
+    For features, the second pass takes the scores of ``ridge``, with ``"auto"`` for ``budget``.
+    """
     if isinstance(features_or_pool, Pool):
         return features_or_pool._factors
     source = as_source(features_or_pool)
-    return Factors(Rows(source, source.device, Ranks(), None), True, first_ridge=first_ridge)
+    return factorise(Rows(source, source.device, Ranks(), None), True, None, ridge, budget)
 
 
 def _usable(device: torch.device | str | int) -> torch.device:

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchlvs.dpp._eigenvectors import keep_exactly, log_elementary_symmetric
-from torchlvs.dpp._gram import GramScans
 from torchlvs.dpp._kernel import (
     Kernel,
     check_form,
@@ -19,9 +18,10 @@ from torchlvs.dpp._kernel import (
     tolerance_for,
 )
 from torchlvs.dpp._rejection import draw_projection
+from torchlvs.dpp.plain import PlainGram
 from torchlvs.linalg.arrays import Source
 from torchlvs.linalg.devices import host_zeros, to_host
-from torchlvs.linalg.factors import Factors
+from torchlvs.linalg.factors import factorise
 from torchlvs.linalg.frame import storage_dtype
 from torchlvs.linalg.rank import reciprocal
 from torchlvs.linalg.ranks import Ranks
@@ -202,19 +202,16 @@ def _signal(kernel: Kernel, values: Tensor) -> Tensor | None:
 
 def _from_gram(source: Source) -> Decomposition | None:
     """The quick way, for tall features in memory that prove to be far from singular."""
-    if not source.in_memory or source.num_rows <= source.num_columns:
+    if (gram := PlainGram.of(source)) is None:
         return None
-    scans = GramScans(source)
-    if (spectrum := scans.spectrum()) is None:
-        return None
-    values, vectors = spectrum
+    values, vectors = gram.values, gram.vectors
     return Decomposition(
         lambda indices: source.take(indices).double(),
         vectors / values.sqrt(),
         values.log().numpy(),
-        Scores(scans.row_squares / float(values[0])),
-        scans.squared_norms,
-        scans.norm_bounds,
+        Scores(gram.row_squares / float(values[0])),
+        gram.squared_norms,
+        gram.norm_bounds,
         source.device,
         storage_dtype(source.dtype),
         tolerance_for(source.dtype),
@@ -223,7 +220,7 @@ def _from_gram(source: Source) -> Decomposition | None:
 
 def _from_factors(source: Source) -> Decomposition:
     """The sure way, which also finds the rank and reports NaN."""
-    factors = Factors(Rows(source, source.device, Ranks()), intercept=False)
+    factors = factorise(Rows(source, source.device, Ranks()), intercept=False)
     return Decomposition(
         factors.coordinates,
         factors.basis @ factors.spectrum.axes,

@@ -1,22 +1,54 @@
 """A factorised pool: everything that selection methods ask of the features."""
 
 import math
-from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchlvs._checks import Ridge
 from torchlvs.linalg.devices import host_zeros
+from torchlvs.linalg.gram import Gram, sum_gram
 from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.scores import Scores
 from torchlvs.linalg.sketch import narrowed, underestimate_bound
 from torchlvs.linalg.spectrum import Spectrum, principal_axes
-from torchlvs.linalg.tall import TallWhitening, whiten_tall
+from torchlvs.linalg.tall import TallWhitening, whitenings
 from torchlvs.linalg.wide import WideWhitening, whiten_wide
 
 _CACHED_RIDGES = 2
+
+
+def factorise(
+    rows: Rows, intercept: bool, sketch: int | None = None, ridge: Ridge = 0.0, budget: int = 0
+) -> "Factors":
+    """Read the rows twice.
+
+    Args:
+        rows: The features.
+        intercept: Whether the model has a constant term.
+        sketch: The width of the projection that estimates the scores, if any.
+        ridge: The ridge whose scores the second pass should take. Any other costs a third.
+        budget: What ``ridge="auto"`` is for.
+    """
+    if rows.num_rows <= rows.num_columns:
+        return Factors(rows, intercept, whiten_wide(rows, intercept))
+    with rows.within_one_call():
+        return _first_confirmed(sum_gram(rows, intercept), sketch, ridge, budget)
+
+
+def _first_confirmed(gram: Gram, sketch: int | None, ridge: Ridge, budget: int) -> "Factors":
+    """Try ever more precise whitenings, until the pass that takes the scores confirms one."""
+    for whitening in whitenings(gram):
+        factors = Factors(gram.rows, gram.intercept, whitening, sketch)
+        first = factors.auto_ridge(budget) if ridge == "auto" else ridge
+        first = first(factors) if callable(first) else first
+        if (norms := whitening.confirmed_norms(factors._score_matrix(first))) is not None:
+            factors._remember(first, norms)
+            break
+    return factors
 
 
 class Factors:
@@ -24,43 +56,52 @@ class Factors:
 
     With an intercept, the first column of U is the constant 1/√n and the others are centred.
     Indices are int64 NumPy arrays of global positions; matrices are float64 CPU tensors.
-
-    Args:
-        rows: The features.
-        intercept: Whether the model has a constant term.
-        sketch: The width of the projection that estimates the scores, if any.
-        first_ridge: Says, once the spectrum is known, whose scores the second pass should take.
-
-    Attributes:
-        basis: ``whiten(indices)`` is ``coordinates(indices) @ basis``. Multiplying the basis by a
-            narrow matrix first saves work when few directions are needed.
-        slack: No row's leverage exceeds ``slack`` times its ``scores()``. It is 1 unless sketched.
     """
 
     def __init__(
         self,
         rows: Rows,
         intercept: bool,
+        whitening: TallWhitening | WideWhitening | None = None,
         sketch: int | None = None,
-        first_ridge: Callable[["Factors"], float] = lambda _: 0.0,
+        first_ridge: Any = 0.0,
     ) -> None:
+        if not isinstance(whitening, TallWhitening | WideWhitening):
+            vars(self).update(vars(factorise(rows, intercept, whitening, first_ridge)))
+            return
         self.rows, self.intercept, self.num_rows = rows, intercept, rows.num_rows
+        self.sketch = None
         self._scores: dict[float, Scores] = {}
-        ridge = 0.0
+        if whitening is not None:
+            self.whitening = whitening
+            if sketch and sketch < whitening.matrix.shape[1]:
+                self.sketch = sketch
 
-        def adopt(whitening: TallWhitening | WideWhitening) -> Tensor:
-            nonlocal ridge
-            self._adopt(whitening, sketch)
-            ridge = first_ridge(self)
-            return self._score_matrix(ridge)
+    @cached_property
+    def rank(self) -> int:
+        """The number of columns of U."""
+        return self.whitening.matrix.shape[1] + self.intercept
 
-        if rows.num_rows > rows.num_columns:
-            with rows.within_one_call():
-                norms = whiten_tall(rows, intercept, adopt)
-        else:
-            whitening, sketch = whiten_wide(rows, intercept), None
-            norms = whitening.squared_norms(adopt(whitening))
-        self._remember(ridge, norms)
+    @cached_property
+    def basis(self) -> Tensor:
+        """``whiten(indices)`` is ``coordinates(indices) @ basis``.
+
+        Multiplying the basis by a narrow matrix first saves work when few directions are needed.
+        """
+        return self._after_intercept(self.whitening.matrix, self.num_rows**-0.5)
+
+    @cached_property
+    def slack(self) -> float:
+        """No row's leverage exceeds this times its ``scores()``. It is 1 unless sketched."""
+        return underestimate_bound(self.sketch) if self.sketch else 1.0
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        """The axes along which a ridge shrinks, the intercept first."""
+        found = principal_axes(self.whitening.loadings, self.rows.device)
+        axes, log_squares = map(self.rows.ranks.broadcast, found)
+        unpenalised = [math.inf] * self.intercept
+        return Spectrum(self._after_intercept(axes, 1.0), np.r_[unpenalised, log_squares.numpy()])
 
     def coordinates(self, indices: np.ndarray) -> Tensor:
         """The given rows, centred, after a column of ones if there is an intercept."""
@@ -70,13 +111,6 @@ class Factors:
     def whiten(self, indices: np.ndarray) -> Tensor:
         """The given rows of U."""
         return self.coordinates(indices) @ self.basis
-
-    @cached_property
-    def spectrum(self) -> Spectrum:
-        """The axes along which a ridge shrinks, the intercept first."""
-        axes, log_squares = map(self.rows.ranks.broadcast, principal_axes(self.whitening.loadings))
-        unpenalised = [math.inf] * self.intercept
-        return Spectrum(self._after_intercept(axes, 1.0), np.r_[unpenalised, log_squares.numpy()])
 
     def scores(self, ridge: float = 0.0) -> Scores:
         """Leverage, or ridge leverage. A ridge that is new costs one more pass."""
@@ -92,7 +126,7 @@ class Factors:
         return chances
 
     def as_scores(self, local: np.ndarray) -> Scores:
-        """Make one number for each of this rank's rows into scores over the whole pool."""
+        """Make one number for each of this process's rows into scores over the whole pool."""
         return Scores(local, self.rows.local.start, self.rows.ranks)
 
     def uniform_scores(self) -> Scores:
@@ -101,18 +135,9 @@ class Factors:
 
     def auto_ridge(self, budget: int) -> float:
         """Zero for an ample budget, or else the ridge whose effective dimension is half of it."""
-        if budget >= 2 * self.rank or budget == self.num_rows:
+        if budget == self.num_rows:
             return 0.0
-        return self.spectrum.ridge_for(budget / 2)
-
-    def _adopt(self, whitening: TallWhitening | WideWhitening, sketch: int | None) -> None:
-        """Take on a whitening. A more precise one follows if the second pass contradicts it."""
-        self.whitening, width = whitening, whitening.matrix.shape[1]
-        self.rank = width + self.intercept
-        self.basis = self._after_intercept(whitening.matrix, self.num_rows**-0.5)
-        self.sketch = sketch if sketch and sketch < width else None
-        self.slack = underestimate_bound(self.sketch) if self.sketch else 1.0
-        vars(self).pop("spectrum", None)
+        return 0.0 if budget >= 2 * self.rank else self.spectrum.ridge_for(budget / 2)
 
     def _score_matrix(self, ridge: float) -> Tensor:
         matrix = self.whitening.matrix

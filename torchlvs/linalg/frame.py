@@ -29,6 +29,15 @@ class Frame:
     scale: Tensor
     quiet: Tensor
 
+    @classmethod
+    def identity(cls, width: int) -> "Frame":
+        """The frame that leaves the features as they are."""
+        return cls(host_zeros(width), host_zeros(width) + 1, host_zeros(0).long())
+
+    def only(self, columns: Tensor) -> "Frame":
+        """The map of some columns, to :meth:`apply` to them."""
+        return Frame(self.shift[columns], self.scale[columns], self.quiet[:0])
+
     def apply(self, rows: Tensor) -> Tensor:
         """Map float64 rows on the CPU, in place."""
         return rows.mul_(self.scale).sub_(self.shift * self.scale)
@@ -36,18 +45,21 @@ class Frame:
     def scan(
         self, rows: Rows, title: str, dtype: torch.dtype, visit: Callable[[slice, Tensor], Any]
     ) -> None:
-        """As :meth:`Rows.scan`, with each block mapped into a buffer that may be changed."""
+        """As :meth:`Rows.scan`, with each block mapped and in ``dtype``."""
         device = rows.device_for(dtype)
         buffer = torch.empty(rows.block_size, rows.num_columns, dtype=dtype, device=device)
         scale = self.scale.to(dtype).to(device)
         offset = (-self.shift * self.scale).to(dtype).to(device)
         unscaled = bool((self.scale == 1).all())
+        unmoved = unscaled and not self.shift.any()
 
         def visit_mapped(span: slice, block: Tensor) -> None:
-            out = buffer[: len(block)]
-            if block.dtype != dtype:
+            out = buffer[: block.shape[0]]
+            if block.dtype != dtype or (unmoved and not block.is_contiguous()):
                 block = out.copy_(block)
-            if unscaled:
+            if unmoved:
+                visit(span, block)
+            elif unscaled:
                 visit(span, torch.add(block, offset, out=out))
             else:
                 visit(span, torch.addcmul(offset, block, scale, out=out))

@@ -9,7 +9,8 @@ from torch import Tensor
 from torchlvs.linalg.devices import host_zeros, to_host
 from torchlvs.linalg.frame import Frame
 from torchlvs.linalg.rows import Rows
-from torchlvs.linalg.tiling import as_slabs, column_panels, slab_count
+from torchlvs.linalg.tiling import column_panels, slab_count, stacks
+from torchlvs.linalg.totals import Totals
 
 # In roundings of the smallest leverage there can be: a centre that is off by less may stay so.
 _CENTRING_ERROR = 100
@@ -20,9 +21,9 @@ class Norms:
     """What a second pass measured. Z is the centred rows times the probe directions.
 
     Attributes:
-        squared: One value for each of this rank's rows.
-        probe_cross: XᵀZ over all ranks.
-        probe_gram: ZᵀZ over all ranks.
+        squared: One value for each of this process's rows.
+        probe_cross: XᵀZ over all processes.
+        probe_gram: ZᵀZ over all processes.
     """
 
     squared: np.ndarray
@@ -30,46 +31,64 @@ class Norms:
     probe_gram: Tensor
 
 
+def as_triangle(matrix: Tensor) -> Tensor:
+    """Rotate the columns to lower triangular form, which keeps the norms and halves the flops."""
+    return torch.linalg.qr(matrix.T, mode="r").R.T
+
+
 def measure_norms(
     rows: Rows,
     frame: Frame,
     centre: Tensor,
-    matrix: Tensor,
+    triangle: Tensor,
     dtype: torch.dtype,
     probes: Tensor | None = None,
+    columns: Tensor | None = None,
 ) -> Norms:
-    """Take the row norms in ``dtype``, and measure a few directions again on the way."""
-    device, width = rows.device_for(dtype), rows.num_columns
+    """Take the row norms in ``dtype``, and measure a few directions again on the way.
+
+    Args:
+        rows: The features.
+        frame: Maps them to X.
+        centre: In the frame's coordinates.
+        triangle: M, lower triangular, on any device.
+        dtype: The dtype of the products.
+        probes: Directions in the frame's coordinates, as columns.
+        columns: The columns of X that M and the probes apply to. By default all.
+    """
+    device, width = rows.device_for(dtype), len(triangle)
     probes = host_zeros(width, 0) if probes is None else probes
-    # A rotation keeps the norms and makes the matrix triangular, which halves the flops.
-    triangle = torch.linalg.qr(matrix.T, mode="r").R.T
     frame, centre = frame.moved_to(centre, dtype)
+    if columns is not None:
+        centre, columns = centre[columns], columns.to(device)
     # What is left of the centre enters a norm to first order, and the probes' sums to second.
     left = centre * rows.num_rows**0.5
-    error = (left @ triangle).norm() + (left @ probes).square().sum()
-    off_centre = bool(error > _CENTRING_ERROR * torch.finfo(dtype).eps)
-    triangle, centre, probes = (
-        part.to(dtype).to(device).contiguous() for part in (triangle, centre, probes)
-    )
-    slabs = slab_count(rows.block_size, width, device)
-    panels = column_panels(triangle.shape[1], device)
-    pieces = [triangle[panel.start :, panel].contiguous() for panel in panels]
-    squared = triangle.new_zeros(len(rows.local))
-    probe_sums = host_zeros(probes.shape[1], width + probes.shape[1])
-    probe_sums = probe_sums.to(rows.device_for(torch.float64))
+    error = float((left.to(triangle) @ triangle).norm()) + float((left @ probes).square().sum())
+    off_centre = error > _CENTRING_ERROR * torch.finfo(dtype).eps
+    centre, probes = (part.to(dtype).to(device).contiguous() for part in (centre, probes))
+    slabs, num_probes = slab_count(rows.block_size, width, device), probes.shape[1]
+    pieces = [
+        (panel.start, triangle[panel.start :, panel].to(dtype).to(device).contiguous())
+        for panel in column_panels(triangle.shape[1], device)
+    ]
+    squared = centre.new_zeros(len(rows.local))
+    probe_sums = Totals(num_probes, width + num_probes, device)
 
     def add_block(span: slice, block: Tensor) -> None:
+        if columns is not None:
+            block = block.index_select(1, columns)
         if off_centre:
-            block.sub_(centre)
-        stack, found = as_slabs(block, slabs), as_slabs(squared[span], slabs)
-        for panel, piece in zip(panels, pieces, strict=True):
-            product = torch.bmm(stack[..., panel.start :], piece.expand(len(stack), -1, -1))
-            lengths = torch.linalg.vector_norm(product, dim=2)
-            found.addcmul_(lengths, lengths)
-        if len(probe_sums):
-            along = (block @ probes).T
-            probe_sums.add_(torch.cat([along @ block, along @ along.T], 1).to(probe_sums.device))
+            block = block - centre
+        for stack, found in zip(stacks(block, slabs), stacks(squared[span], slabs), strict=True):
+            count = stack.shape[0]
+            for start, piece in pieces:
+                product = torch.bmm(stack[..., start:], piece.expand(count, -1, -1))
+                lengths = torch.linalg.vector_norm(product, dim=2)
+                found.addcmul_(lengths, lengths)
+            if num_probes:
+                along = torch.bmm(stack, probes.expand(count, -1, -1)).mT
+                probe_sums.add(torch.cat([along @ stack, along @ along.mT], 2).sum(0))
 
     frame.scan(rows, "Leverage", dtype, add_block)
-    summed = rows.ranks.sum(to_host(probe_sums)) if len(probe_sums) else to_host(probe_sums)
+    summed = rows.ranks.sum(probe_sums.on_host()) if num_probes else probe_sums.on_host()
     return Norms(to_host(squared).numpy(), summed[:, :width].T, summed[:, width:])

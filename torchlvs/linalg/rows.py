@@ -25,6 +25,7 @@ _ACCELERATOR_BLOCK_CELLS = 2**24
 _MIN_BLOCK_ROWS = 512
 _SHAREABLE = 48  # a multiple of the usual numbers of threads
 _FINGERPRINT_ROWS = 8
+_LOW_BITS = 2**32 - 1
 
 
 def block_rows(num_columns: int, device: torch.device) -> int:
@@ -49,18 +50,26 @@ def check_size(num_rows: int, num_columns: int) -> None:
 
 
 class Rows:
-    """This rank's shard of the rows, and its place among the other shards.
+    """This process's shard of the rows, and its place among the other shards.
 
     The first pass notes a checksum of each row. Every later read is held against it, so data that
-    changes under a pool raises instead of giving weights that belong to other rows.
+    changes under a pool raises instead of giving weights that belong to other rows. Rows that
+    are read within one call alone can do without: pass ``checked=False``.
 
     Attributes:
-        num_rows: Rows on all ranks together.
-        local: The global indices of this rank's rows.
+        num_rows: Rows in all processes together.
+        local: The global indices of this process's rows.
     """
 
+    _checked = True
+
     def __init__(
-        self, source: Source, device: torch.device, ranks: Ranks, progress: bool | None = False
+        self,
+        source: Source,
+        device: torch.device,
+        ranks: Ranks,
+        progress: bool | None = False,
+        checked: bool = True,
     ) -> None:
         self.source, self.device, self.ranks = source, device, ranks
         self._progress = False if progress is None and source.in_memory else progress
@@ -79,7 +88,7 @@ class Rows:
         self.block_size = min(block_rows(self.num_columns, device), max(1, source.num_rows))
         self._column_keys = torch.arange(1, 2 * self.num_columns, 2, dtype=torch.int32, device=HOST)
         self._checksums: Tensor | None = None
-        self._may_change = True
+        self._may_change, self._checked = True, checked
 
     @contextmanager
     def within_one_call(self) -> Iterator[None]:
@@ -101,7 +110,7 @@ class Rows:
         visit: Callable[[slice, Tensor], Any],
         scratch: Tensor | None = None,
     ) -> None:
-        """Call ``visit(span, block)`` for each block of this rank's rows, in the input's dtype.
+        """Call ``visit(span, block)`` for each block of this process's rows, in the input's dtype.
 
         The blocks are on ``device_for(dtype)``, and ``span`` counts from the shard's first row.
         ``visit`` must not change them, and must make no collective call. It may lend a block-sized
@@ -115,20 +124,20 @@ class Rows:
             if scratch is None:
                 scratch = keys.new_empty(shape)
             scratch = scratch.view(-1).view(torch.int32)[: math.prod(shape)].view(shape)
-            start, checking = 0, self._checksums is None or self._may_change
+            start, checking = 0, self._checked and (self._checksums is None or self._may_change)
             for block in send_blocks(self._blocks(title), device):
                 span = slice(start, start + len(block))
                 if checking:
                     _row_checksums(block, keys, scratch[: len(block)], checksums[span])
                 visit(span, block)
                 start = span.stop
-            if self._checksums is None:
+            if checking and self._checksums is None:
                 self._checksums = checksums.to(HOST)
-            elif checking:
+            elif checking and self._checksums is not None:
                 self._check_unchanged(checksums.to(HOST), self._checksums, self.local)
 
     def take(self, indices: np.ndarray, columns: slice = EVERY_COLUMN) -> Tensor:
-        """A float64 CPU copy of the rows with these global indices, on every rank."""
+        """A float64 CPU copy of the rows with these global indices, in every process."""
         if self.ranks.count == 1:
             return self._take_local(indices, columns)
         taken = host_zeros(len(indices), len(range(self.num_columns)[columns]))
@@ -139,7 +148,7 @@ class Rows:
         return self.ranks.sum(taken)
 
     def owned(self, indices: np.ndarray) -> np.ndarray:
-        """Which of these global indices lie in this rank's shard."""
+        """Which of these global indices lie in this process's shard."""
         return (indices >= self.local.start) & (indices < self.local.stop)
 
     def check_finite(self) -> None:
@@ -203,6 +212,11 @@ class Rows:
 def _row_checksums(
     block: Tensor, keys: Tensor, scratch: Tensor | None = None, out: Tensor | None = None
 ) -> Tensor:
-    """Weighted sums of the float32 bit patterns. Integers wrap exactly, on every device."""
-    keyed = torch.mul(block.float().view(torch.int32), keys, out=scratch)
-    return torch.sum(keyed, dim=1, dtype=torch.int32, out=out)
+    """Weighted sums of the float32 bit patterns, modulo 2³²."""
+    bits = block.float().view(torch.int32)
+    if block.device.type == "cpu":
+        return torch.sum(torch.mul(bits, keys, out=scratch), dim=1, dtype=torch.int32, out=out)
+    # A CPU's integers wrap, but an accelerator's may saturate. So here nothing overflows.
+    sums = bits.long().mul_(keys).bitwise_and_(_LOW_BITS).sum(1)
+    signed = (sums.add_(2**31).bitwise_and_(_LOW_BITS) - 2**31).int()
+    return signed if out is None else out.copy_(signed)

@@ -7,8 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# The smallest eigenvalue, over the largest, that a float64 Gram matrix gives accurately.
-_GRAM_RANGE = 1e-10
+from torchlvs.linalg.devices import HOST, device_for
+
+# The smallest eigenvalue, over the largest, that a float64 Gram matrix gives to about six digits.
+GRAM_RANGE = 1e-10
+# Smaller eigendecompositions take a CPU less time than an accelerator needs to launch them.
+_ACCELERATED_SIZE = 512
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,14 @@ class Spectrum:
         return math.exp(high)
 
 
+def eigh(matrix: Tensor, device: torch.device) -> tuple[Tensor, Tensor]:
+    """``torch.linalg.eigh`` of a float64 CPU matrix, computed on ``device`` if that pays."""
+    if len(matrix) >= _ACCELERATED_SIZE:
+        matrix = matrix.to(device_for(device, torch.float64))
+    values, vectors = torch.linalg.eigh(matrix)
+    return values.to(HOST), vectors.to(HOST)
+
+
 def graded_svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """A thin SVD that keeps the small singular values when columns have very unlike units."""
     # Householder steps respect each column's own size if they meet the largest columns first.
@@ -53,14 +65,14 @@ def graded_svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return left_transposed.T, values, right[order.argsort()]
 
 
-def principal_axes(loadings: Tensor) -> tuple[Tensor, Tensor]:
+def principal_axes(loadings: Tensor, device: torch.device = HOST) -> tuple[Tensor, Tensor]:
     """Left singular vectors of a matrix of full row rank, and the logarithms of σ²."""
     if not len(loadings):
         return loadings.new_zeros(0, 0), loadings.new_zeros(0)
     size = loadings.abs().max()
     loadings = loadings / size
-    squares, axes = torch.linalg.eigh(loadings @ loadings.T)
-    if squares[0] < _GRAM_RANGE * squares[-1]:
+    squares, axes = eigh(loadings @ loadings.T, device)
+    if squares[0] < GRAM_RANGE * squares[-1]:
         axes, values, _ = graded_svd(loadings)
         squares = values.square().clamp(min=torch.finfo(values.dtype).tiny)
     return axes, squares.log() + 2 * size.log()

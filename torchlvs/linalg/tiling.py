@@ -1,9 +1,16 @@
-"""How a pass cuts a block: into panels of columns, and into a slab of rows for each thread."""
+"""How a pass cuts a block: into panels of columns, and into slabs of rows."""
+
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
+from torchlvs.linalg.totals import Totals
+
 _MIN_SLAB_ROWS = 256
+# An accelerator may sum a product's terms in order, so that its error grows with their number.
+_ACCELERATOR_SLAB_ROWS = 1024
+_MIRRORED_ROWS = 256
 
 
 def column_panels(width: int, device: torch.device) -> list[slice]:
@@ -18,15 +25,20 @@ def column_panels(width: int, device: torch.device) -> list[slice]:
 
 
 def slab_count(block_size: int, width: int, device: torch.device) -> int:
-    """One slab for each thread, whose rows then stay in that core's cache from step to step."""
+    """On a CPU, one slab for each thread, whose rows then stay in that core's cache."""
+    if device.type != "cpu":
+        return -(-block_size // _ACCELERATOR_SLAB_ROWS)
     threads = torch.get_num_threads()
-    tall_enough = block_size >= threads * max(_MIN_SLAB_ROWS, width // 4)
-    return threads if device.type == "cpu" and tall_enough else 1
+    return threads if block_size >= threads * max(_MIN_SLAB_ROWS, width // 4) else 1
 
 
-def as_slabs(block: Tensor, count: int) -> Tensor:
-    """A view of shape ``(count, rows, columns)``, or with one slab if the rows do not divide."""
-    return block.unflatten(0, (1 if len(block) % count else count, -1))
+def stacks(block: Tensor, count: int) -> Iterator[Tensor]:
+    """Views of shape ``(count, rows, ...)``, and of the rows that are left over as one slab."""
+    height, left_over = divmod(block.shape[0], count)
+    if height:
+        yield block[: height * count].unflatten(0, (count, height))
+    if left_over:
+        yield block[None, height * count :]
 
 
 class PanelGram:
@@ -41,17 +53,22 @@ class PanelGram:
         ]
 
     def add(self, stack: Tensor) -> None:
-        """Take in the result of :func:`as_slabs`."""
+        """Take in one result of :func:`stacks`."""
         for panel, sums in zip(self._panels, self._sums, strict=True):
-            sums[: len(stack)].baddbmm_(stack[..., panel].mT, stack[..., panel.start :])
+            sums[: stack.shape[0]].baddbmm_(stack[..., panel].mT, stack[..., panel.start :])
 
-    def move_to(self, total: Tensor) -> None:
-        """Add the sums to ``total``, of which only the upper triangle counts, and start anew."""
+    def move_to(self, totals: Totals) -> None:
+        """Add the sums to ``totals``, of which only the upper triangle counts, and start anew."""
         for panel, sums in zip(self._panels, self._sums, strict=True):
-            total[panel, panel.start :].add_(sums.sum(0).to(total.device))
+            totals.add(sums.sum(0), (panel, slice(panel.start, None)))
             sums.zero_()
 
 
-def mirrored(upper: Tensor) -> Tensor:
-    """The symmetric matrix with this upper triangle."""
-    return upper.triu() + upper.triu(1).T
+def mirror_(matrix: Tensor) -> Tensor:
+    """Copy the upper triangle to the lower one. In strips, which stay in the cache."""
+    for start in range(0, len(matrix), _MIRRORED_ROWS):
+        stop = start + _MIRRORED_ROWS
+        corner = matrix[start:stop, start:stop]
+        corner.copy_(corner.triu() + corner.triu(1).T)
+        matrix[stop:, start:stop] = matrix[start:stop, stop:].T
+    return matrix

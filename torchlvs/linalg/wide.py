@@ -12,10 +12,9 @@ from torchlvs.linalg.frame import storage_dtype
 from torchlvs.linalg.moments import absorb
 from torchlvs.linalg.rank import noise_levels, reciprocal
 from torchlvs.linalg.rows import Rows
+from torchlvs.linalg.spectrum import GRAM_RANGE
 
 _PANEL_CELLS = 2**21
-# The smallest singular value, over the largest, that a float64 Gram matrix gives accurately.
-_GRAM_RANGE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -32,7 +31,7 @@ class WideWhitening:
         return self.whitened[torch.from_numpy(indices)]
 
     def squared_norms(self, matrix: Tensor) -> np.ndarray:
-        """Squared norms of this rank's coordinates times ``matrix``."""
+        """Squared norms of this process's coordinates times ``matrix``."""
         local = self.whitened[self.rows.local.start : self.rows.local.stop]
         return (local @ matrix).square().sum(1).numpy()
 
@@ -88,7 +87,7 @@ def _left_singular(
     if gram.isfinite().all():
         squares, vectors = (rows.ranks.broadcast(part.cpu()) for part in torch.linalg.eigh(gram))
         values = squares.flip(0).clamp(min=0).sqrt()
-        if (values[:needed] > _GRAM_RANGE * values[0]).all():
+        if (values[:needed] > GRAM_RANGE**0.5 * values[0]).all():
             return vectors.flip(1), values
     factor = gram.new_zeros(0, rows.num_rows)
     for panel in panels():

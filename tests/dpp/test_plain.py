@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from tests.reference import conditioned, leverage
-from torchlvs.dpp._gram import GramScans
+from torchlvs.dpp.plain import PlainGram
 from torchlvs.linalg.sources import as_source
 
 
@@ -11,14 +11,16 @@ from torchlvs.linalg.sources import as_source
 @pytest.mark.parametrize("condition", [10, 1e4])
 def test_float32_bounds_lie_above_the_leverage_and_waste_few_proposals(condition, scale):
     rows = conditioned(3000, 24, condition) * scale
-    scans = GramScans(as_source(rows))
-    values, vectors = scans.spectrum()
-    bounds, exact = scans.norm_bounds(vectors / values.sqrt()), leverage(rows, intercept=False)
-    assert np.allclose(scans.squared_norms(vectors / values.sqrt()), exact, rtol=1e-6, atol=0)
+    gram = PlainGram.of(as_source(rows))
+    values, vectors = gram.values, gram.vectors
+    bounds, exact = gram.norm_bounds(vectors / values.sqrt()), leverage(rows, intercept=False)
+    assert np.allclose(gram.squared_norms(vectors / values.sqrt()), exact, rtol=1e-6, atol=0)
     assert (bounds >= exact).all()
     assert bounds.sum() < 2 * 24
 
 
-@pytest.mark.parametrize("rows", [conditioned(50, 4, 1e6), 1e200 * np.eye(3), 1e-200 * np.eye(3)])
+@pytest.mark.parametrize(
+    "rows", [conditioned(50, 4, 1e6), 1e200 * np.eye(4, 3), 1e-200 * np.eye(4, 3)]
+)
 def test_a_gram_matrix_that_cannot_be_trusted_is_declined(rows):
-    assert GramScans(as_source(torch.from_numpy(rows))).spectrum() is None
+    assert PlainGram.of(as_source(torch.from_numpy(rows))) is None
