@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlvs._checks import Ridge
+from torchlvs.linalg.cholesky import MIN_COLUMNS, RidgeCholesky
 from torchlvs.linalg.devices import host_zeros
 from torchlvs.linalg.gram import Gram, sum_gram
 from torchlvs.linalg.rows import Rows
@@ -36,7 +37,13 @@ def factorise(
     if rows.num_rows <= rows.num_columns:
         return Factors(rows, intercept, whiten_wide(rows, intercept))
     with rows.within_one_call():
-        return _first_confirmed(sum_gram(rows, intercept), sketch, ridge, budget)
+        gram = sum_gram(rows, intercept)
+        if rows.num_columns < MIN_COLUMNS or sketch or gram.lost_a_column:
+            return _first_confirmed(gram, sketch, ridge, budget)
+        factors = Factors(rows, intercept, cholesky=RidgeCholesky(gram))
+        ridge = ridge(factors) if callable(ridge) else ridge
+        factors.scores(factors.auto_ridge(budget) if ridge == "auto" else ridge)
+        return factors
 
 
 def _first_confirmed(gram: Gram, sketch: int | None, ridge: Ridge, budget: int) -> "Factors":
@@ -56,7 +63,12 @@ class Factors:
 
     With an intercept, the first column of U is the constant 1/√n and the others are centred.
     Indices are int64 NumPy arrays of global positions; matrices are float64 CPU tensors.
+
+    A pool of many columns has a ``cholesky``, which serves :meth:`auto_ridge` and the
+    :meth:`scores` of a ridge. It is whitened only when something else is asked of it.
     """
+
+    cholesky: RidgeCholesky | None = None
 
     def __init__(
         self,
@@ -64,18 +76,27 @@ class Factors:
         intercept: bool,
         whitening: TallWhitening | WideWhitening | None = None,
         sketch: int | None = None,
+        cholesky: RidgeCholesky | None = None,
         first_ridge: Any = 0.0,
     ) -> None:
-        if not isinstance(whitening, TallWhitening | WideWhitening):
+        if cholesky is None and not isinstance(whitening, TallWhitening | WideWhitening):
             vars(self).update(vars(factorise(rows, intercept, whitening, first_ridge)))
             return
         self.rows, self.intercept, self.num_rows = rows, intercept, rows.num_rows
-        self.sketch = None
+        self.cholesky, self.sketch = cholesky, None
         self._scores: dict[float, Scores] = {}
         if whitening is not None:
             self.whitening = whitening
             if sketch and sketch < whitening.matrix.shape[1]:
                 self.sketch = sketch
+
+    @cached_property
+    def whitening(self) -> TallWhitening | WideWhitening:
+        """The whitening of the centred columns. Confirming it yields their leverage too."""
+        assert self.cholesky is not None
+        whitened = _first_confirmed(self.cholesky.gram, None, 0.0, 0)
+        self._scores[0.0] = whitened.scores()
+        return whitened.whitening
 
     @cached_property
     def rank(self) -> int:
@@ -114,8 +135,15 @@ class Factors:
 
     def scores(self, ridge: float = 0.0) -> Scores:
         """Leverage, or ridge leverage. A ridge that is new costs one more pass."""
+        is_for_cholesky = ridge > 0 and ridge not in self._scores
+        if self.cholesky and is_for_cholesky:
+            norms = self.cholesky.squared_norms(ridge)
+            if norms is not None:
+                self._remember(ridge, norms)
         if ridge not in self._scores:
-            self._remember(ridge, self.whitening.squared_norms(self._score_matrix(ridge)))
+            matrix = self._score_matrix(ridge)  # this may whiten, which yields the leverage
+            if ridge not in self._scores:
+                self._remember(ridge, self.whitening.squared_norms(matrix))
         return self._scores[ridge]
 
     def keep_chances(self, ridge: float) -> np.ndarray:
@@ -137,6 +165,8 @@ class Factors:
         """Zero for an ample budget, or else the ridge whose effective dimension is half of it."""
         if budget == self.num_rows:
             return 0.0
+        if self.cholesky and (ridge := self.cholesky.ridge_for(budget / 2)):
+            return ridge
         return 0.0 if budget >= 2 * self.rank else self.spectrum.ridge_for(budget / 2)
 
     def _score_matrix(self, ridge: float) -> Tensor:

@@ -1,0 +1,185 @@
+"""Ridge leverage of a pool with many columns, with no eigendecomposition.
+
+The two eigendecompositions behind a whitening and its spectrum take longer than both passes once
+there are thousands of columns. A ridge needs neither: with R the columns' correlations and P the
+ridge in those units, one Cholesky factorisation gives a triangular W with W·Wᵀ = (R + P)⁻¹.
+
+Whatever is too ill-conditioned for this gets None, and is left to the whitening.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlvs._random import random_stream
+from torchlvs.linalg.devices import HOST, full_precision, to_host
+from torchlvs.linalg.gram import Gram
+from torchlvs.linalg.norms import measure_norms
+from torchlvs.linalg.rank import noise_levels, reciprocal
+from torchlvs.linalg.spectrum import Spectrum
+from torchlvs.linalg.tall import RESOLUTION, TOLERANCE, WITNESSES, is_within
+
+MIN_COLUMNS = 1024
+
+# Penalties are clamped to stay inside float32. That is harmless while another is far smaller.
+_MAX_PENALTY, _MAX_LEAST_PENALTY = 1e12, 1e4
+# Rounding must not show in the inverse, so its diagonal stays this far within the resolution.
+_MARGIN = 1e-3
+_NEWTON_STEPS, _LONGEST_STEP = 8, 3.0
+_SLOPE_PROBES = 32
+_POWER_STEPS = 4
+_PANELS = 8
+
+
+@dataclass(frozen=True)
+class InverseRoot:
+    """The lower triangular W for one ridge, and the diagonal of P, in float64 on the CPU."""
+
+    ridge: float
+    matrix: Tensor
+    penalty: Tensor
+    inverse_diagonal: Tensor
+
+    @property
+    def dimension(self) -> float:
+        """The effective dimension tr R·(R + P)⁻¹, without the intercept."""
+        return float((1 - self.penalty * self.inverse_diagonal).sum())
+
+
+class RidgeCholesky:
+    """Serves any ridge from a pool's Gram matrix, on its device. It keeps the last factor."""
+
+    def __init__(self, gram: Gram) -> None:
+        self.gram = gram
+        # A device without float64 lacks most factorisations too.
+        self.device = gram.rows.device_for(torch.float64)
+        self._log_squares = 2 * (gram.norms.log() - gram.frame.scale.log())
+        self._ridges: dict[float, float | None] = {}
+        self._confirmed: set[float] = set()
+        self._last: InverseRoot | None = None
+
+    def ridge_for(self, dimension: float) -> float | None:
+        """The ridge at this effective dimension, if the rank is certainly above it."""
+        if dimension not in self._ridges:
+            with full_precision(self.device):
+                found = self._search(dimension - self.gram.intercept)
+            self._ridges[dimension] = self.gram.rows.ranks.gather(found)[0]
+        return self._ridges[dimension]
+
+    def squared_norms(self, ridge: float) -> np.ndarray | None:
+        """One pass for the ridge leverage of this process's centred rows, which also tests W."""
+        gram, ranks = self.gram, self.gram.rows.ranks
+        with full_precision(self.device):
+            root = self._inverse_root(ridge)
+            if not all(ranks.gather(root is not None)) or root is None:
+                return None
+            matrix, unit = root.matrix, reciprocal(gram.norms)[:, None]
+            witnesses = ranks.broadcast(_most_magnified(matrix))
+            probes = to_host(matrix @ witnesses.to(matrix))
+        triangle = matrix * unit.to(matrix)
+        found = measure_norms(
+            gram.rows, gram.frame, gram.centre, triangle, gram.dtype, probes * unit
+        )
+        # Wᵀ·(R + P)·W is the identity, if R is what the data says.
+        image = found.probe_cross * unit + root.penalty[:, None] * probes
+        with full_precision(self.device):
+            error = to_host(matrix.T @ image.to(matrix)) - witnesses
+        if not all(ranks.gather(is_within(error, TOLERANCE))):
+            return None
+        self._confirmed.add(ridge)
+        return found.squared
+
+    def confirmed_root(self, ridge: float) -> InverseRoot | None:
+        """The factor of a ridge that :meth:`squared_norms` has served."""
+        with full_precision(self.device):
+            return self._inverse_root(ridge) if ridge in self._confirmed else None
+
+    def _search(self, target: float) -> float | None:
+        """Newton's method on log dimension against log ridge, which is close to a line."""
+        live = self._log_squares[self.gram.norms > 0].numpy()
+        if not 0 < target < len(live):
+            return None
+        # Correlations only lower the dimension, so uncorrelated columns need the largest ridge.
+        log_ridge = math.log(Spectrum(self._log_squares[:0], live).ridge_for(target))
+        low, high = -700.0, log_ridge + 1
+        for _ in range(_NEWTON_STEPS):
+            root = self._inverse_root(math.exp(log_ridge))
+            if root is None:
+                low, step = log_ridge, math.inf
+            else:
+                dimension, slope = root.dimension, _slope(root)
+                if dimension <= 0 or slope <= 4 * self._rounding_dimension(root):
+                    return None
+                miss = math.log(dimension / target)
+                if abs(miss) <= TOLERANCE:
+                    return root.ridge
+                low, high = (log_ridge, high) if miss > 0 else (low, log_ridge)
+                step = max(miss * dimension / slope, -_LONGEST_STEP)
+            log_ridge = log_ridge + step if low < log_ridge + step < high else (low + high) / 2
+        return None
+
+    def _rounding_dimension(self, root: InverseRoot) -> float:
+        """The most that directions below the noise level add to the effective dimension.
+
+        If the rank were at most the dimension, the slope would be at most twice this.
+        """
+        gram = self.gram
+        largest = torch.linalg.vector_norm(gram.correlations).sqrt()  # a bound on it
+        noise = noise_levels(largest, (1 + gram.offsets(gram.norms) ** 2).sqrt(), gram.rows.dtype)
+        return float(noise.square() @ root.inverse_diagonal)
+
+    def _inverse_root(self, ridge: float) -> InverseRoot | None:
+        if self._last is not None and self._last.ridge == ridge:
+            return self._last
+        self._last, gram = None, self.gram
+        penalty = (math.log(ridge) - self._log_squares).exp().clamp(max=_MAX_PENALTY)
+        if penalty.min() > _MAX_LEAST_PENALTY:
+            return None
+        # The factor's inverse transpose is upper triangular. In reverse order it is lower.
+        reversed_sum = gram.correlations.to(gram.dtype).to(self.device).flip(0, 1)
+        reversed_sum.diagonal().add_(penalty.flip(0).to(reversed_sum))
+        factor, failed = torch.linalg.cholesky_ex(reversed_sum.T)
+        if failed:
+            return None
+        matrix = _invert_lower(factor).T.flip(0, 1)
+        diagonal = to_host(torch.linalg.vector_norm(matrix, dim=1)).square()
+        if diagonal.max() * RESOLUTION[gram.dtype] <= _MARGIN:
+            self._last = InverseRoot(ridge, matrix, penalty, diagonal)
+        return self._last
+
+
+def _invert_lower(factor: Tensor) -> Tensor:
+    """Invert in place, by panels of columns: one solve for the identity would work on its zeros."""
+    size = len(factor)
+    step = -(-size // _PANELS)
+    for start in range(0, size, step):
+        shape = (size - start, min(step, size - start))
+        identity = torch.eye(*shape, dtype=factor.dtype, device=factor.device)
+        solved = torch.linalg.solve_triangular(factor[start:, start:], identity, upper=False)
+        factor[start:, start : start + step] = solved
+    return factor
+
+
+def _random_signs(like: Tensor, count: int) -> Tensor:
+    # A fixed seed: a pool is a function of its features alone.
+    signs = random_stream(0, "probes").choice([-1.0, 1.0], (len(like), count))
+    return torch.from_numpy(signs).to(like)
+
+
+def _slope(root: InverseRoot) -> float:
+    """Hutchinson's estimate of Σ s·(1 − s) over the axes' shares s: −d dimension/d log ridge."""
+    sizes = root.penalty.sqrt().to(root.matrix)[:, None]
+    signs = _random_signs(root.matrix, _SLOPE_PROBES)
+    shrunk_away = sizes * (root.matrix @ (root.matrix.T @ (sizes * signs)))
+    return float(((signs - shrunk_away) * shrunk_away).sum()) / _SLOPE_PROBES
+
+
+def _most_magnified(matrix: Tensor) -> Tensor:
+    """Orthonormal vectors that ``matrix`` stretches most, and in which errors show first."""
+    vectors = _random_signs(matrix, WITNESSES)
+    for _ in range(_POWER_STEPS):
+        vectors = torch.linalg.qr(matrix.T @ (matrix @ vectors)).Q
+    return vectors.to(HOST, torch.float64)
