@@ -247,7 +247,6 @@ def test_the_first_row_that_is_not_finite_is_named(shape, value):
         (torch.ones(3), ValueError, "2-D"),
         ([[1, 2], [3]], ValueError, "unequal length"),
         (torch.ones(3, 2, dtype=torch.complex64), TypeError, "complex"),
-        (torch.eye(3).to_sparse(), TypeError, "dense"),
         (np.array([["a"]]), TypeError, "real numbers"),
         (pd.DataFrame({"a": [1], "city": ["x"]}), TypeError, "'city'.*get_dummies"),
         (pd.DataFrame({"a": [1, None, 2]}, dtype="Int64"), ValueError, "nan in row 1"),

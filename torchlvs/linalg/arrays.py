@@ -1,4 +1,4 @@
-"""Features that can be sliced by row: tensors, NumPy arrays, memory maps and data frames."""
+"""Features that can be sliced by row: what every source offers, and the dense arrays."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -9,19 +9,34 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs.linalg.devices import HOST
+from torchlvs.linalg.devices import HOST, host_zeros
 
 EVERY_COLUMN = slice(None)
 
 
 class Source(ABC):
-    """Rows that can be read again and again, and are never changed or copied whole."""
+    """Rows that can be read again and again, and are never changed or copied whole.
+
+    Attributes:
+        column_names: A table's, or None.
+        stored_epsilons: The machine epsilon of each column before it was widened to ``dtype``.
+    """
 
     num_rows: int
     num_columns: int
     dtype: torch.dtype
     device: torch.device = HOST
     in_memory: bool = True
+    column_names: tuple[str, ...] | None = None
+    stored_epsilons: Tensor | None = None
+
+    @property
+    def epsilons(self) -> Tensor:
+        """How finely each column was rounded, as a machine epsilon: float64, on the CPU."""
+        own = torch.finfo(self.dtype if self.dtype.is_floating_point else torch.float64).eps
+        if self.stored_epsilons is None:
+            return host_zeros(self.num_columns) + own
+        return self.stored_epsilons.clamp(min=own)
 
     @abstractmethod
     def blocks(self, size: int) -> Iterator[Tensor]:
@@ -49,11 +64,8 @@ class TensorSource(Source):
     """A dense tensor on any device."""
 
     def __init__(self, features: Tensor) -> None:
-        if features.layout != torch.strided or features.is_quantized:
-            raise TypeError("features is sparse or quantized. Pass a dense tensor.")
-        if features.is_complex():
-            raise TypeError("features is complex. Pass its real and imaginary parts as columns.")
-        self.num_rows, self.num_columns = _check_shape(features.shape)
+        check_real(features)
+        self.num_rows, self.num_columns = check_shape(features.shape)
         self.dtype, self.device = features.dtype, features.device
         self._features = features.detach()
 
@@ -70,7 +82,7 @@ class ArraySource(Source):
     """A NumPy array or a memory map."""
 
     def __init__(self, features: np.ndarray) -> None:
-        self.num_rows, self.num_columns = _check_shape(features.shape)
+        self.num_rows, self.num_columns = check_shape(features.shape)
         self.dtype = as_tensor(features[:0]).dtype
         self.in_memory = not isinstance(features, np.memmap)
         self._features = features
@@ -85,48 +97,18 @@ class ArraySource(Source):
         return as_tensor(self._features[rows, columns])
 
 
-class TableSource(Source):
-    """A numeric data frame, or any other array whose row slices NumPy can convert."""
+class OnDemandSource(Source):
+    """Any other array whose row slices NumPy can convert, such as one of HDF5 or Zarr."""
 
     def __init__(self, features: Any) -> None:
-        self.num_rows, self.num_columns = _check_shape(features.shape)
-        self._table = features
-        self._is_pandas = hasattr(features, "iloc")
-        self.in_memory = hasattr(features, "columns")  # others, such as HDF5, read on demand
-        if self._is_pandas:
-            self._numpy_dtype = _common_dtype(features)
-        self.dtype = self._read(slice(0, 1)).dtype
+        self.num_rows, self.num_columns = check_shape(features.shape)
+        self._features, self.in_memory = features, hasattr(features, "columns")
+        self.dtype = as_tensor(np.asarray(features[:1])).dtype
 
     def blocks(self, size: int) -> Iterator[Tensor]:
-        """Slices of the table, converted one at a time."""
+        """Slices of the array, converted one at a time."""
         for start in range(0, self.num_rows, size):
-            yield self._read(slice(start, start + size)).to(self.dtype)
-
-    def take(self, rows: np.ndarray, columns: slice = EVERY_COLUMN) -> Tensor:
-        """The given rows, by position and never by a frame's index."""
-        return self._read(rows)[:, columns] if self._is_pandas else super().take(rows, columns)
-
-    def _read(self, rows: slice | np.ndarray) -> Tensor:
-        if self._is_pandas:
-            return as_tensor(self._table.iloc[rows].to_numpy(self._numpy_dtype, na_value=np.nan))
-        return as_tensor(np.asarray(self._table[rows]))
-
-
-def array_source(features: Any) -> Source:
-    """Wrap one n × d array of any supported kind."""
-    if isinstance(features, Tensor):
-        return TensorSource(features)
-    if isinstance(features, np.ndarray):
-        return ArraySource(features)
-    if hasattr(features, "toarray"):
-        raise TypeError("features is a sparse matrix. Pass features.toarray().")
-    if hasattr(features, "shape"):
-        return TableSource(features)
-    try:
-        array = np.asarray(features)
-    except ValueError as error:
-        raise ValueError("features has rows of unequal length. Pass an n × d array.") from error
-    return ArraySource(array)
+            yield as_tensor(np.asarray(self._features[start : start + size])).to(self.dtype)
 
 
 def pick_rows(features: Tensor, rows: np.ndarray) -> Tensor:
@@ -152,7 +134,8 @@ def as_tensor(array: np.ndarray) -> Tensor:
     return torch.from_numpy(array)
 
 
-def _check_shape(shape: tuple[int, ...]) -> tuple[int, int]:
+def check_shape(shape: tuple[int, ...]) -> tuple[int, int]:
+    """The numbers of rows and columns of a matrix, refusing any other shape."""
     if len(shape) != 2 or shape[1] == 0:
         raise ValueError(
             f"features has shape {tuple(shape)}. Pass a 2-D array with one row per example and "
@@ -161,13 +144,9 @@ def _check_shape(shape: tuple[int, ...]) -> tuple[int, int]:
     return shape[0], shape[1]
 
 
-def _common_dtype(frame: Any) -> np.dtype:
-    for name, dtype in frame.dtypes.items():
-        if dtype.kind not in "fiub":
-            raise TypeError(
-                f"features has the column {name!r} of dtype {dtype}, which is not numeric. "
-                "Drop it, or code it as numbers, for instance with pandas.get_dummies."
-            )
-    dtypes = (getattr(dtype, "numpy_dtype", dtype) for dtype in set(frame.dtypes))
-    common = np.result_type(*dtypes)
-    return common if common.kind == "f" else np.dtype(np.float64)
+def check_real(features: Tensor) -> None:
+    """Refuse a tensor that does not hold plain real numbers."""
+    if features.is_quantized or features.is_nested:
+        raise TypeError("features is quantized or nested. Pass a plain tensor.")
+    if features.is_complex():
+        raise TypeError("features is complex. Pass its real and imaginary parts as columns.")

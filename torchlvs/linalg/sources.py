@@ -9,7 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs.linalg.arrays import EVERY_COLUMN, Source, array_source
+from torchlvs.linalg.arrays import EVERY_COLUMN, ArraySource, OnDemandSource, Source, TensorSource
+from torchlvs.linalg.columns import common_dtype, listed_vectors
+from torchlvs.linalg.devices import device_for
+from torchlvs.linalg.names import match_columns
+from torchlvs.linalg.sparse import ScipySource, SparseTensorSource
+from torchlvs.linalg.tables import table_source
 
 CHANGED_REMEDY = (
     "It must give the same rows in the same order on every read: turn off shuffling, dropout and "
@@ -19,12 +24,16 @@ CHANGED_REMEDY = (
 
 def as_source(features: Any, num_rows: int | None = None) -> Source:
     """Choose the reader for whatever the user passed as ``features``."""
+    if isinstance(features, Source):
+        return features
+    if (table := table_source(features)) is not None:
+        return table
     if isinstance(features, str | os.PathLike):
         features = [features]
     if isinstance(features, list | tuple):
         if not features:
             raise ValueError("features has no rows. Pass at least one row.")
-        if isinstance(features[0], str | os.PathLike) or getattr(features[0], "ndim", 0) == 2:
+        if isinstance(features[0], str | os.PathLike) or _is_block(features[0]):
             return PartsSource(features)
     if isinstance(features, list | tuple) or hasattr(features, "shape"):
         return array_source(features)
@@ -43,6 +52,68 @@ def as_source(features: Any, num_rows: int | None = None) -> Source:
     )
 
 
+def array_source(features: Any) -> Source:
+    """Wrap one n × d array, table or column of vectors, of any supported kind."""
+    if isinstance(features, Tensor):
+        is_dense = features.layout == torch.strided or features.is_nested
+        return TensorSource(features) if is_dense else SparseTensorSource(features)
+    if isinstance(features, np.ndarray):
+        holds_vectors = features.dtype == object and features.ndim == 1
+        return listed_vectors(features) if holds_vectors else ArraySource(features)
+    if (table := table_source(features)) is not None:
+        return table
+    if hasattr(features, "tocsr"):
+        return ScipySource(features)
+    if hasattr(features, "shape"):
+        return OnDemandSource(features)
+    if isinstance(features, Mapping):
+        raise TypeError(
+            f"features gave a mapping with the keys {list(features)[:5]}. Pass a function that "
+            "yields the entry with the features from each batch."
+        )
+    if isinstance(features, list | tuple) and features and getattr(features[0], "ndim", 0):
+        return listed_vectors(features)
+    try:
+        array = np.asarray(features)
+    except ValueError as error:
+        raise ValueError("features has rows of unequal length. Pass an n × d array.") from error
+    return ArraySource(array)
+
+
+def chain_sources(parts: Sequence[Source]) -> Source:
+    """Sources of any kinds, dtypes and devices, one after another, with nothing copied.
+
+    Named columns are matched to those of the first part that has names. Blocks come in a dtype
+    that holds every part, and each column counts as rounded like its coarsest part.
+    """
+    names = next((part.column_names for part in parts if part.column_names), None)
+    matched = [match_columns(part, names) for part in parts]
+    for part in matched:
+        if part.num_columns != parts[0].num_columns:
+            raise ValueError(
+                f"features has {part.num_columns} columns, and the rows before it have "
+                f"{parts[0].num_columns}. Pass the same columns."
+            )
+    dtype = common_dtype([part.dtype for part in parts])
+    device = device_for(parts[0].device, dtype)
+    return PartsSource([_Converted(part, dtype, device, names) for part in matched])
+
+
+class _Converted(Source):
+    def __init__(
+        self, source: Source, dtype: torch.dtype, device: torch.device, names: Any
+    ) -> None:
+        self._source, self.dtype, self.device, self.column_names = source, dtype, device, names
+        self.num_rows, self.num_columns = source.num_rows, source.num_columns
+        self.in_memory, self.stored_epsilons = source.in_memory, source.epsilons
+
+    def blocks(self, size: int) -> Iterator[Tensor]:
+        return (block.to(self.device).to(self.dtype) for block in self._source.blocks(size))
+
+    def take(self, rows: np.ndarray, columns: slice = EVERY_COLUMN) -> Tensor:
+        return self._source.take(rows, columns).to(self.dtype)
+
+
 class PartsSource(Source):
     """Shard files or arrays, one after another. A file is mapped only while it is read."""
 
@@ -50,9 +121,14 @@ class PartsSource(Source):
         self._parts = list(parts)
         first = _open_part(self._parts[0])
         self.num_columns, self.dtype, self.device = first.num_columns, first.dtype, first.device
-        opened = map(self._open, range(len(self._parts)))
-        lengths, in_memory = zip(*((part.num_rows, part.in_memory) for part in opened), strict=True)
-        self.in_memory = all(in_memory)
+        self.column_names, self.stored_epsilons, lengths = first.column_names, first.epsilons, []
+        for number, given in enumerate(parts):
+            part = self._open(number)
+            if not isinstance(given, str | os.PathLike):
+                self._parts[number] = part
+            lengths.append(part.num_rows)
+            self.in_memory &= part.in_memory
+            self.stored_epsilons = torch.maximum(self.epsilons, part.epsilons)
         self._starts = np.cumsum([0, *lengths])
         self.num_rows = int(self._starts[-1])
 
@@ -97,6 +173,7 @@ class StreamSource(Source):
         if first is None:
             raise ValueError("features gave no block of rows. Yield at least one, even if empty.")
         self.num_columns, self.dtype, self.device = first.num_columns, first.dtype, first.device
+        self.column_names, self.stored_epsilons = first.column_names, first.stored_epsilons
         if num_rows is None:
             num_rows = first.num_rows + sum(part.num_rows for part in parts)
         self.num_rows = num_rows
@@ -108,9 +185,7 @@ class StreamSource(Source):
     def _parts(self) -> Iterator[Source]:
         for block in self._restart():
             # A DataLoader yields [features, targets, ...].
-            is_batch = (
-                isinstance(block, list | tuple) and block and getattr(block[0], "ndim", 0) > 1
-            )
+            is_batch = isinstance(block, list | tuple) and block and _axes(block[0]) > 1
             yield array_source(block[0] if is_batch else block)
 
     def _counted_blocks(self, size: int) -> Iterator[Tensor]:
@@ -128,7 +203,18 @@ class StreamSource(Source):
             )
 
 
+def _axes(values: Any) -> int:
+    return len(getattr(values, "shape", ()))
+
+
+def _is_block(part: Any) -> bool:
+    """Whether an item of a list is several rows, as opposed to one."""
+    return isinstance(part, Source) or _axes(part) == 2
+
+
 def _open_part(part: Any) -> Source:
+    if isinstance(part, Source):
+        return part
     if not isinstance(part, str | os.PathLike):
         return array_source(part)
     path = Path(part)
@@ -147,6 +233,7 @@ def _open_part(part: Any) -> Source:
 
 
 def _check_alike(part: Source, whole: Source, name: str) -> Source:
+    part = match_columns(part, whole.column_names, f"{name} of features")
     if (part.num_columns, part.dtype) != (whole.num_columns, whole.dtype):
         raise ValueError(
             f"{name} of features has {part.num_columns} columns of {part.dtype}, and the first has "
