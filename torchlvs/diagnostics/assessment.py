@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,36 +10,47 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs._checks import as_float64
+from torchlvs.diagnostics.report import Report, report_numbers
+from torchlvs.diagnostics.sample import LabelledSample, as_targets, labelled_sample
+from torchlvs.diagnostics.sandwich import Sandwich
 from torchlvs.head import RidgeHead
 from torchlvs.linalg.devices import HOST
-from torchlvs.linalg.factors import Factors
-from torchlvs.linalg.frame import storage_dtype
+from torchlvs.methods._select import thin_growth
 from torchlvs.methods._table import METHODS
-from torchlvs.pool import factors_of
-from torchlvs.selection import Selection, check_same_pool
+from torchlvs.selection import Selection
 
-_LABELS_PER_DIMENSION = 5
-# Relative to the pool's own Gram matrix, which is the identity here.
-_UNSEEN_DIRECTION = 1e-9
-_PRINTED_COEFFICIENTS = 20
+# Labels for each dimension: of the fit, for its error bars, and of the pool, to measure what a
+# ridge costs.
+_LABELS_FOR_ERROR_BARS, _LABELS_FOR_RIDGE_BIAS = 5, 3
+# The same for a fit that losing one row leaves much as it is: without a ridge, and with one.
+_LABELS_FOR_REPORT = 3, 1.9
+# A ridge that shrinks no axis by more than this share costs nothing worth measuring.
+_NEGLIGIBLE_SHRINKAGE = 1e-4
+# A row of more leverage than this, and ten times the mean, has a direction nearly to itself.
+_LONE_LEVERAGE = 0.25
+_PRINTED_COEFFICIENTS, _PRINTED_NAMES = 20, 5
 
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """A fit with its error bars. ``print`` it for a summary.
+    """A fit with its error bars. ``print`` it for a summary, and ``report`` for the verdict.
 
-    Errors are measured against the fit on all the pool's labels with the same ridge, so they vanish
-    once every row is labelled. They are infinite where the labels cannot tell. Tensors are float64,
-    on the CPU, and gain a leading dimension for targets of shape ``(k, outputs)``.
+    Standard errors are measured against the fit on all the pool's labels with the same ridge, so
+    they vanish once every row is labelled. Figures are infinite where the labels cannot tell.
+    Tensors are float64, on the CPU, and gain a leading dimension for targets of shape
+    ``(k, outputs)``.
 
     Attributes:
         coefficients: In the columns' own units, shape ``(d,)``.
         standard_errors: Of the coefficients. ±1.96 of them make a 95% interval.
         intercept: The constant term, or 0 for a pool without one.
         intercept_standard_error: Its standard error.
-        excess_loss: The estimate of L(this fit) / L(fit on all labels) − 1.
+        excess_loss: The estimate of L(this fit) / L(least squares on all labels) − 1. It counts
+            what a ridge costs.
         caveats: The reasons why the estimates do not hold, if any.
+        report: Whether the fit is any good, in the targets' own units.
+        skipped: How many rows were left out for a NaN target.
+        unknown_columns: The columns whose coefficients the labelled rows leave open.
     """
 
     coefficients: Tensor
@@ -47,6 +59,9 @@ class Assessment:
     intercept_standard_error: Tensor
     excess_loss: float
     caveats: tuple[str, ...]
+    report: Report = report_numbers(np.empty(0), np.empty(0), np.empty(0))  # noqa: RUF009
+    skipped: int = 0
+    unknown_columns: tuple[int, ...] = ()
 
     @property
     def reliable(self) -> bool:
@@ -54,7 +69,10 @@ class Assessment:
         return not self.caveats
 
     def __str__(self) -> str:
-        lines = [f"Estimated excess loss: {self.excess_loss:.3g}"]
+        loss = f"{self.excess_loss:.3g}" if math.isfinite(self.excess_loss) else "unknown"
+        lines = [str(self.report), f"Estimated excess loss: {loss}"]
+        if self.skipped:
+            lines.append(f"Rows skipped for a missing target: {self.skipped}")
         if self.coefficients.ndim == 1:
             names = ["intercept", *(f"column {j}" for j in range(len(self.coefficients)))]
             values = [self.intercept.item(), *self.coefficients.tolist()]
@@ -69,7 +87,9 @@ class Assessment:
         return "\n".join([*lines, *(f"Not reliable: {caveat}" for caveat in self.caveats)])
 
 
-def assess(features_or_pool: Any, selection: Selection, targets: Any) -> Assessment:
+def assess(
+    features_or_pool: Any, selection: Selection, targets: Any, *, names: Sequence[str] | None = None
+) -> Assessment:
     """Fit to the labelled rows, and estimate how far that is from the fit on all labels.
 
     The fit is ``RidgeHead(ridge=selection.ridge)`` with the selection's weights. Its covariance is
@@ -79,143 +99,207 @@ def assess(features_or_pool: Any, selection: Selection, targets: Any) -> Assessm
     Args:
         features_or_pool: The pool that the selection was drawn from, or its features.
         selection: The labelled rows.
-        targets: In the order of ``selection.indices``, shape ``(k,)`` or ``(k, outputs)``.
+        targets: In the order of ``selection.indices``, shape ``(k,)`` or ``(k, outputs)``. A row
+            with a NaN is skipped: it is left out, and the others keep their weights.
+        names: What the caveats call the columns.
 
     Example:
         >>> from torchlvs import select
         >>> features = torch.randn(5000, 2)
         >>> targets = 3 * features[:, 0] + 0.1 * torch.randn(5000)
         >>> selection = select(features, 100, seed=0)
-        >>> report = assess(features, selection, targets[selection.indices])
-        >>> report.reliable, round(report.coefficients[0].item())
-        (True, 3)
+        >>> found = assess(features, selection, targets[selection.indices])
+        >>> found.reliable, found.report.useful, round(found.coefficients[0].item())
+        (True, True, 3)
     """
     if not isinstance(selection, Selection):
         raise TypeError(f"selection is a {type(selection).__name__}. Pass what select returned.")
-    given = as_float64(targets, "targets")
-    if given.ndim > 2 or len(given) != len(selection) or not given.numel():
-        raise ValueError(
-            f"targets has shape {tuple(given.shape)}, and the selection has {len(selection)} rows. "
-            "Pass one target per row, in the order of selection.indices."
-        )
-    factors = factors_of(features_or_pool)
-    check_same_pool(factors, selection, "selection", "Pass the features that it was drawn from.")
-    columns = given.reshape(len(given), -1)
-    rows = factors.rows.take(selection.indices.numpy()).to(storage_dtype(factors.rows.dtype))
-    fit = _fit_in_own_units(rows, columns, selection, selection.ridge)
-
-    sandwich = _Sandwich(factors, selection)
-    caveats = _caveats(selection, sandwich)
-    errors, excess_loss = torch.zeros_like(fit), 0.0
-    if sandwich.is_blind:
-        errors, excess_loss = errors + math.inf, math.inf
-        errors[:, 0] = math.inf if selection.intercept else 0
-    elif not sandwich.is_exact:
-        shifts, best_losses = zip(*map(sandwich.estimate, columns.T), strict=True)
-        # A shift of the fitted values is linear in the columns, so a fit recovers it exactly.
-        errors = torch.stack(
-            [_fit_in_own_units(rows, sandwich.rows @ s, selection, 0.0).norm(dim=0) for s in shifts]
-        )
-        added_loss = sum(float(shift.square().sum(1) @ sandwich.shares) for shift in shifts)
-        excess_loss = added_loss / sum(best_losses) if added_loss else 0.0
+    given = as_targets(targets, selection)
+    sample = labelled_sample(features_or_pool, selection, given)
+    names = _column_names(names, sample.features.shape[1])
+    fit = sample.fit(selection.ridge)
+    coefficients = _fit_in_own_units(sample, sample.targets, selection.ridge)
+    unknown = _unknown_coefficients(sample, fit)
+    errors = _standard_errors(sample, fit).masked_fill(unknown, math.inf)
+    excess_loss = _excess_loss(sample, fit)
+    columns = tuple(unknown[1:].nonzero()[:, 0].tolist())
+    missed = _missed_directions(fit, [names[column] for column in columns])
+    caveats = (*missed, *_caveats(sample, fit, excess_loss))
     for caveat in caveats:
         warnings.warn(f"The estimates are not reliable: {caveat}", stacklevel=2)
     if given.ndim == 1:
-        fit, errors = fit[0], errors[0]
+        coefficients, errors = coefficients[0], errors[0]
     return Assessment(
-        fit[..., 1:], errors[..., 1:], fit[..., 0], errors[..., 0], excess_loss, caveats
+        coefficients[..., 1:],
+        errors[..., 1:],
+        coefficients[..., 0],
+        errors[..., 0],
+        excess_loss,
+        caveats,
+        _report(sample, fit, excess_loss, missed),
+        len(selection) - len(sample.rows),
+        columns,
     )
 
 
-class _Sandwich:
-    """The weighted fit in coordinates where the pool's Gram matrix plus the ridge is the identity.
-
-    Attributes:
-        is_exact: Every row that matters is labelled.
-        is_blind: The labels leave no residual, or miss a direction.
-    """
-
-    def __init__(self, factors: Factors, selection: Selection) -> None:
-        self.shares = torch.from_numpy(factors.spectrum.shares(selection.ridge))
-        self.rows = factors.whiten(selection.indices.numpy()) @ factors.spectrum.axes
-        self.rows *= self.shares.sqrt()
-        self._weights, self._pool_size = selection.weights, selection.pool_size
-        self._intercept = selection.intercept
-        self._randomness = _randomness(selection)
-        weighted = self.rows.T * self._weights
-        values, vectors = torch.linalg.eigh(weighted @ self.rows + torch.diag(1 - self.shares))
-        seen = values > _UNSEEN_DIRECTION
-        self._solver = (vectors[:, seen] / values[seen]) @ (vectors[:, seen].T @ weighted)
-        self._free = 1 - (self.rows * self._solver.T).sum(1)
-        self._checkable = self._free > 1e-6
-        self.missed = int((~seen).sum())
-        drawn = len(selection) > len(selection.labeled)
-        self.is_exact = not factors.rank or (
-            not self._randomness.any() and (drawn or len(selection) == selection.pool_size)
-        )
-        self.is_blind = not self.is_exact and (
-            self.missed > 0 or not self._checkable.any() or not drawn
-        )
-
-    def estimate(self, targets: Tensor) -> tuple[Tensor, float]:
-        """A square root of the fit's covariance, and the loss of the fit on all labels."""
-        targets = targets - targets[0] * self._intercept
-        residuals = targets - self.rows @ (self._solver @ targets)
-        if residuals.abs().max() <= 1e-12 * targets.abs().max():
-            residuals = torch.zeros_like(residuals)
-        left_out = residuals / self._free.clamp(min=1e-6)
-        # Residuals are too small and left-out ones too large, by the same factor.
-        weights = self._weights * self._checkable
-        variance = float(weights @ (residuals * left_out) / weights.sum())
-        # A row that alone fixes a direction has no residual, so it takes the typical one.
-        sizes = torch.where(self._checkable, left_out, variance**0.5) * self._randomness.sqrt()
-        return torch.linalg.qr((self._solver * sizes).T, mode="r").R.T, variance * self._pool_size
+def _column_names(names: Sequence[str] | None, count: int) -> list[str]:
+    if names is None:
+        return [f"column {column}" for column in range(count)]
+    if isinstance(names, str) or len(names) != count:
+        raise ValueError(f"names does not hold {count} names. Pass one for each column.")
+    return [repr(str(name)) for name in names]
 
 
-def _randomness(selection: Selection) -> Tensor:
-    """The share of each row's squared weight that is variance: 0 for a row that was certain."""
-    if "draws" not in selection._state:
-        return (1 - 1 / selection.weights).clamp(min=0)
-    # Rows drawn with replacement are never certain, and repeats average out.
-    rows, counts = np.unique(selection._state["draws"], return_counts=True)
-    shares = dict(zip(rows.tolist(), (1 / counts).tolist(), strict=True))
-    return selection.weights.new_tensor([shares.get(row, 0) for row in selection.indices.tolist()])
-
-
-def _fit_in_own_units(rows: Tensor, targets: Tensor, selection: Selection, ridge: float) -> Tensor:
+def _fit_in_own_units(sample: LabelledSample, targets: Tensor, ridge: float) -> Tensor:
     """The intercept and then the coefficients, one row for each column of ``targets``."""
     head = RidgeHead(
-        rows.shape[1],
+        sample.features.shape[1],
         targets.shape[1],
         ridge=ridge,
-        intercept=selection.intercept,
+        intercept=sample.factors.intercept,
         device=HOST,
         dtype=torch.float64,
-    ).fit(rows, targets, selection.weights)
+    ).fit(sample.features, targets, sample.weights)
     bias = head.weight.new_zeros(targets.shape[1]) if head.bias is None else head.bias
     return torch.cat([bias[:, None], head.weight], dim=1)
 
 
-def _caveats(selection: Selection, sandwich: _Sandwich) -> tuple[str, ...]:
-    if sandwich.is_exact:
-        return ()
-    caveats = []
-    method = METHODS.get(selection.method)
-    if method is None or not method.unbiased:
+def _is_blind(sample: LabelledSample, fit: Sandwich) -> bool:
+    """Whether the labels leave no residual, or none of them was drawn."""
+    return not sample.is_census and not (fit.checkable.any() and sample.num_drawn)
+
+
+def _standard_errors(sample: LabelledSample, fit: Sandwich) -> Tensor:
+    errors = sample.targets.new_zeros(sample.targets.shape[1], 1 + sample.features.shape[1])
+    if _is_blind(sample, fit):
+        errors[:, int(not sample.factors.intercept) :] = math.inf
+    elif not sample.is_census:
+        for output, sizes in enumerate(fit.sizes(sample.offsets).T * sample.randomness.sqrt()):
+            root = torch.linalg.qr((fit.solver * sizes).T, mode="r").R.T
+            # A shift of the fitted values is linear in the columns, so a fit recovers it exactly.
+            errors[output] = _fit_in_own_units(sample, fit.rows @ root, 0.0).norm(dim=0)
+    return errors
+
+
+def _unknown_coefficients(sample: LabelledSample, fit: Sandwich) -> Tensor:
+    """A mask over the intercept and the columns."""
+    factors, features = sample.factors, sample.features
+    unknown = torch.zeros(1 + features.shape[1], dtype=torch.bool, device=HOST)
+    if not fit.unseen.shape[1]:
+        return unknown
+    loadings = factors.whitening.loadings
+    spreads = loadings.abs().amax(0)
+    loadings = loadings / spreads.where(spreads > 0, 1)
+    # Mostly it is a rare category. The other levels are then known, relative to each other.
+    idle = (features == features[0] * factors.intercept).all(0) & (spreads > 0)
+    if idle.any() and torch.linalg.matrix_rank(loadings[:, idle], rtol=1e-6) >= fit.unseen.shape[1]:
+        unknown[1:] = idle
+        return unknown
+    directions = (factors.spectrum.axes @ fit.unseen)[factors.intercept :]
+    involved = (torch.linalg.pinv(loadings) @ directions).norm(dim=1)
+    unknown[0], unknown[1:] = factors.intercept, involved > 1e-4 * involved.max()
+    return unknown
+
+
+def _excess_loss(sample: LabelledSample, fit: Sandwich) -> float:
+    if fit.unseen.shape[1] or _is_blind(sample, fit):
+        return math.inf
+    targets, plain = sample.offsets, fit
+
+    def variance(solver: Tensor, sizes: Tensor) -> float:
+        return float(solver.square().sum(0) * sample.randomness @ sizes.square().sum(1))
+
+    added = 0.0 if sample.is_census else variance(fit.solver, fit.sizes(targets))
+    if (fit.shares < 1 - _NEGLIGIBLE_SHRINKAGE).any():
+        # Least squares is unbiased, so the ridge's bias is the gap to it, less that gap's noise.
+        if not sample.is_census and sample.num_drawn < _LABELS_FOR_RIDGE_BIAS * len(fit.shares):
+            return math.inf
+        plain = sample.fit(0.0)
+        if plain.unseen.shape[1] or not plain.checkable.any():
+            return math.inf
+        gap = fit.solver - plain.solver
+        noise = variance(gap, plain.sizes(targets, cautious=False))
+        added += max(0.0, float((gap @ targets).square().sum()) - noise)
+    if not added:
+        return 0.0
+    least = float(plain.noise(targets).sum()) * sample.factors.num_rows
+    return added / least if least else math.inf
+
+
+def _missed_directions(fit: Sandwich, names: list[str]) -> list[str]:
+    if not fit.unseen.shape[1]:
+        return []
+    hidden = names[_PRINTED_NAMES:]
+    listed = ", ".join(names[:_PRINTED_NAMES]) + f" and {len(hidden)} more" * bool(hidden)
+    return [
+        f"the labelled rows miss {fit.unseen.shape[1]} of the pool's {len(fit.shares)} directions, "
+        f"so the effect of {listed} is unknown. Label rows that differ in "
+        f"{'it' if len(names) == 1 else 'them'}."
+    ]
+
+
+def _caveats(sample: LabelledSample, fit: Sandwich, excess_loss: float) -> list[str]:
+    selection, drawn, caveats = sample.selection, sample.num_drawn, []
+    if not sample.is_census:
+        method = METHODS.get(selection.method)
+        if method is None or not method.unbiased:
+            caveats.append(
+                f"method={selection.method!r} is biased, and the errors leave the bias out. "
+                'For error bars, select with method="leveraged".'
+            )
+        if concern := thin_growth(selection):
+            caveats.append(concern[0].lower() + concern[1:])
+        needed = round(_LABELS_FOR_ERROR_BARS * float(fit.shares.sum()))
+        if drawn < needed or _is_blind(sample, fit):
+            wanted = min(max(needed, drawn + 1), sample.factors.num_rows - len(selection.labeled))
+            caveats.append(
+                f"too few labels. {drawn} drawn rows have one, and error bars need {wanted} "
+                f"({_LABELS_FOR_ERROR_BARS} for each dimension of the fit, or every row). Extend "
+                "the selection."
+            )
+    if not caveats and not fit.unseen.shape[1] and math.isinf(excess_loss):
         caveats.append(
-            f"method={selection.method!r} is biased, and the errors leave the bias out. "
-            'For error bars, select with method="leveraged".'
+            "the excess loss is unknown, because the labels cannot show what the ridge costs. That "
+            f"takes at least {_LABELS_FOR_RIDGE_BIAS * len(fit.shares)} labels, and targets that "
+            "no linear fit gives exactly. The standard errors hold; judge the fit by its report."
         )
-    if sandwich.missed:
-        caveats.append(
-            f"the labelled rows miss {sandwich.missed} of the pool's {len(sandwich.shares)} "
-            "directions. Label more rows."
-        )
-    drawn = len(selection) - len(selection.labeled)
-    needed = round(_LABELS_PER_DIMENSION * float(sandwich.shares.sum()))
-    if drawn < needed or (sandwich.is_blind and not caveats):
-        caveats.append(
-            f"too few labels. {drawn} rows were drawn, and error bars need {max(needed, drawn + 1)}"
-            f" ({_LABELS_PER_DIMENSION} for each dimension of the fit). Extend the selection."
-        )
-    return tuple(caveats)
+    return caveats
+
+
+def _report(sample: LabelledSample, fit: Sandwich, excess_loss: float, missed: list[str]) -> Report:
+    targets, count = sample.offsets, len(sample.rows)
+    # A fit without such a row would miss it wildly. But it is labelled, and stands for no other.
+    leverage = sample.whitened.square() @ fit.shares
+    is_lone = leverage > max(_LONE_LEVERAGE, 10 * float(fit.shares.sum()) / sample.factors.num_rows)
+    weights = sample.weights * sample.randomness.where(is_lone, 1)
+
+    def error(misses: Tensor) -> float:
+        known = misses.isfinite().all(1)
+        if 2 * known.sum() < count:
+            return math.nan
+        return float(weights[known] @ misses[known].square().mean(1) / weights[known].sum()) ** 0.5
+
+    curve = {}
+    for step in (4, 2)[: 2 * (count >= 8)]:
+        misses = torch.empty_like(targets)
+        for start in range(step):
+            part = sample.fit(sample.selection.ridge, step, start)
+            misses[start::step] = part.left_out(targets[start::step])
+        if math.isfinite(found := error(misses)):
+            curve[count // step] = found
+    misses, caveats = fit.left_out(targets), list(missed)
+    needed = _LABELS_FOR_REPORT[sample.selection.ridge > 0] * float(fit.shares.sum())
+    if not sample.is_census and count < needed:
+        caveats.append("the labels are too few for so many columns.")
+    floor = None
+    if sample.is_census or math.isfinite(excess_loss):
+        floor = error(misses) / (1 + (0 if sample.is_census else excess_loss)) ** 0.5
+    return report_numbers(
+        sample.rows,
+        sample.targets.numpy(),
+        (sample.targets - misses).numpy(),
+        weights.numpy(),
+        curve,
+        caveats=caveats,
+        floor=floor,
+    )

@@ -33,7 +33,7 @@ class Report:
     Attributes:
         num_labels: How many labels it rests on.
         measure: What ``error`` is, in words.
-        error: On rows without a label: the root mean squared error in the label's own units, or
+        error: On new rows like the pool's: the root mean squared error in the label's own units, or
             the share of wrong classes. NaN if the labels are too few to check each other.
         baseline_error: The same for a constant guess: the mean, or the commonest class.
         low: The lower end of a 95% interval for ``error``.

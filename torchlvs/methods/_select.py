@@ -30,6 +30,7 @@ from torchlvs.selection import Selection, check_same_rows
 
 # The share of the budget that a grown pool may be short of without a warning.
 _SHORTFALL = 0.1
+_AMPLE_LABELS = 10  # for each dimension
 _OTHER_POOL = (
     "Pass the features that it was drawn from, with any new rows after them. If the rows are the "
     'same and only their features are new, pass labeled=extend.indices and method="quadrature".'
@@ -130,7 +131,7 @@ def select(
             shortfall=shortfall(extend, pool, budget),
             _excluded_at_first=excluded_at_first(extend),
         )
-    for concern in (thin_growth(selection), _few_rows_carry_the_fit(selection)):
+    for concern in (thin_growth(selection), _few_rows_carry_the_fit(selection, pool.factors)):
         if concern:
             warnings.warn(concern, stacklevel=2)
     return selection
@@ -148,12 +149,14 @@ def thin_growth(selection: Selection) -> str | None:
     )
 
 
-def _few_rows_carry_the_fit(selection: Selection) -> str | None:
+def _few_rows_carry_the_fit(selection: Selection, factors: Factors) -> str | None:
     """A warning, if the weights leave fewer effective rows than were labelled beforehand."""
     given = torch.isin(selection.indices, selection.labeled)
     num_given, num_drawn = int(given.sum()), int((~given).sum())
     if not 0 < num_drawn < num_given or (selection.weights[given] != 1).any():
         return None
+    if 4 * num_drawn > num_given and num_drawn >= _AMPLE_LABELS * factors.rank:
+        return None  # the fit is good anyway, and not much worse than before
     weight = float(selection.weights[~given].mean())
     if (num_given + weight * num_drawn) ** 2 >= num_given * (num_given + weight**2 * num_drawn):
         return None
