@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchlvs.dpp._eigenvectors import keep_at_most
 from torchlvs.dpp._rejection import draw_projection
+from torchlvs.dpp.columns import draw_by_columns
 from torchlvs.linalg.factors import Factors
 from torchlvs.methods._request import Request
 
@@ -43,6 +44,8 @@ def draw_ridge_core(
 
     Without a ridge this is the projection DPP, which has ``rank`` rows.
     """
+    if (core := draw_by_columns(factors, ridge, limit, rng)) is not None:
+        return core
     basis, proposal_ridge, slack = factors.basis, 0.0, factors.slack
     if ridge > 0:
         chances = factors.keep_chances(ridge)

@@ -93,10 +93,7 @@ def select(
         exclude=exclude is None,
     )
     module = import_module(f"torchlvs.methods.{method}")
-
-    def resolved_ridge(factors: Factors) -> float:
-        auto_ridge = getattr(module, "auto_ridge", Factors.auto_ridge)
-        return auto_ridge(factors, budget) if ridge == "auto" else ridge
+    auto_ridge = getattr(module, "auto_ridge", Factors.auto_ridge)
 
     def check_pool(rows: Rows, intercept: bool) -> None:
         if extend is not None:
@@ -107,7 +104,8 @@ def select(
         check_pool,
         exclude,
         NO_ROWS if extend is None else extend.excluded.numpy(),
-        resolved_ridge if METHODS[method].by_ridge_leverage else lambda _: 0.0,
+        ridge if METHODS[method].by_ridge_leverage else 0.0,
+        budget,
     )
     with ranks.failing_together():
         known, labeled_rows = _known_rows(pool, budget, labeled, extend)
@@ -116,7 +114,7 @@ def select(
     request = Request(
         pool.factors,
         budget,
-        resolved_ridge(pool.factors),
+        auto_ridge(pool.factors, budget) if ridge == "auto" else ridge,
         ranks.gather(seed)[0],
         labeled_rows,
         earlier=known[~np.isin(known, labeled_rows)],

@@ -7,8 +7,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from torchlvs._checks import as_row_indices, distinct_in_order
-from torchlvs.linalg.factors import Factors
+from torchlvs._checks import Ridge, as_row_indices, distinct_in_order
+from torchlvs.linalg.factors import Factors, factorise
 from torchlvs.linalg.ranks import Ranks
 from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.sources import as_source
@@ -49,7 +49,8 @@ def remaining_rows(
     check: Callable[[Rows, bool], None],
     exclude: Any = None,
     excluded_before: np.ndarray = NO_ROWS,
-    first_ridge: Callable[[Factors], float] = lambda _: 0.0,
+    ridge: Ridge = 0.0,
+    budget: int = 0,
 ) -> Remaining:
     """Factorise the rows that are not excluded. The others may hold anything, even NaN.
 
@@ -58,10 +59,11 @@ def remaining_rows(
         check: Is given the whole pool's rows and whether it has an intercept, and may refuse them.
         exclude: The user's positions or mask.
         excluded_before: Rows that an earlier selection left out.
-        first_ridge: As for :class:`Factors`.
+        ridge: As for :func:`factorise`.
+        budget: The same.
     """
     if exclude is None and not len(excluded_before):
-        factors = factors_of(features_or_pool, first_ridge)
+        factors = factors_of(features_or_pool, ridge, budget)
         check(factors.rows, factors.intercept)
         return Remaining(factors.rows, NO_ROWS, factors)
     is_pool = isinstance(features_or_pool, Pool)
@@ -80,8 +82,8 @@ def remaining_rows(
         if not len(gaps) or np.array_equal(gaps, known_gaps):
             return Remaining(whole, excluded, known if len(gaps) else factors)
     # A pool's factors serve many budgets, so they must not depend on the first one.
-    options = {} if is_pool else {"first_ridge": first_ridge}
-    factors = Factors(rows_without(whole, gaps), intercept, sketch, **options)
+    ridge = 0.0 if is_pool else ridge
+    factors = factorise(rows_without(whole, gaps), intercept, sketch, ridge, budget)
     if is_pool:
         _LATEST[features_or_pool] = gaps, factors
     return Remaining(whole, excluded, factors)
