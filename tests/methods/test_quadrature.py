@@ -1,3 +1,6 @@
+from functools import partial
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -6,7 +9,8 @@ from hypothesis import strategies as st
 
 from tests.reference import ridge_fit, standardised, with_ones
 from torchlvs import Pool, select
-from torchlvs.methods.quadrature._exchange import Exchange
+from torchlvs.methods.quadrature import _cells, _exchange
+from torchlvs.methods.quadrature._exchange import Candidates, Exchange
 from torchlvs.methods.quadrature._prior import Prior
 
 
@@ -122,31 +126,104 @@ def test_awkward_pools_give_distinct_rows_whose_weights_sum_to_the_pool(data):
     assert selection.weights.sum() == pytest.approx(size)
 
 
-def test_an_exchange_finds_the_best_row_and_weight_of_the_dense_objective():
+def test_each_step_finds_the_best_row_and_weight_of_the_dense_objective():
     rng = np.random.default_rng(0)
     design, points = rng.standard_normal((25, 3)), rng.standard_normal((25, 2))
-    additive, slopes, noise = rng.standard_normal((25, 2)), np.array([1.0, 2, 3]), np.full(25, 0.1)
-    padded = np.c_[points, np.ones(25), (points**2).sum(1)]
-    prior = Prior(design, np.zeros(3), slopes, padded, False, additive, noise)
-    kernel = np.exp(-((points[:, None] - points) ** 2).sum(2)) + np.diag(noise)
-    kernel += additive @ additive.T + design * slopes @ design.T
-    full, penalty = np.linalg.pinv(design), 0.05 * np.eye(3)
+    slopes, ridges = np.array([1.0, 20, 3]), np.array([0.05, 0.3, 0.1])
+    kernel = np.exp(-((points[:, None] - points) ** 2).sum(2)) + 0.1 * np.eye(25)
+    with_linear, full = kernel + design * slopes @ design.T, np.linalg.pinv(design)
 
     def expected_error(rows, weights):
         weighted, error = design[rows].T * weights, -full
-        error[:, rows] += np.linalg.solve(weighted @ design[rows] + penalty, weighted)
-        return np.trace(error @ kernel @ error.T)
+        error[:, rows] += np.linalg.solve(weighted @ design[rows] + np.diag(ridges), weighted)
+        return np.trace(error @ with_linear @ error.T)
 
-    bounds = np.full(25, 0.05), np.full(25, 0.6)
-    search = Exchange(prior, kernel @ full.T, penalty, bounds, np.full(6, 1 / 6))
-    for slot in range(6):
-        others = np.delete(search.chosen, slot).tolist()
-        other_weights = np.delete(search.weights, slot).tolist()
+    bounds, grid = np.tile([[0.05], [0.6], [0.2]], 25), np.linspace(0.05, 0.6, 56)
+    parts = design, kernel, kernel @ full.T, bounds, np.diag(ridges), ridges**2 * slopes
+    search = Exchange(Candidates(*map(torch.from_numpy, parts)), torch.full((2,), 0.2).double(), 6)
+    chosen, weights = search.chosen.numpy(), search.weights.numpy()
+
+    def check(step, slot, count, rows, tried):
+        others, other_weights = (np.delete(part[:count], slot) for part in (chosen, weights))
         best = min(
             expected_error([*others, row], [*other_weights, weight])
-            for row in set(range(25)) - set(others)
-            for weight in np.linspace(0.05, 0.6, 56)
+            for row in set(rows) - set(others)
+            for weight in tried
         )
-        search.empty(slot)
-        search.fill(slot)
-        assert best - 1e-3 < expected_error(search.chosen, search.weights) < best + 1e-6
+        step()
+        assert best - 1e-3 < expected_error(chosen[:count], weights[:count]) < best + 1e-6
+
+    for slot in range(2, 6):
+        check(search.add, slot, slot + 1, range(25), [0.2])
+    for slot in range(6):
+        check(partial(search.reweigh, slot), slot, 6, [chosen[slot]], grid)
+    for slot in range(6):
+        check(partial(search.swap, slot), slot, 6, range(25), grid)
+
+
+def test_the_kernel_in_blocks_is_the_dense_kernel():
+    points, additive, solver = torch.randn(3, 2100, 2).double()
+    padded = torch.cat([points, torch.ones(2100, 1), points.square().sum(1, keepdim=True)], 1)
+    noise, unused = torch.rand(2100).double(), torch.empty(0)
+    prior = Prior(unused, unused, unused, padded, True, additive, noise)
+    among, with_fit = prior.covariances(300, solver)
+    distances = torch.cdist(points[:300], points)
+    dense = 0.7 / (1 + distances**2) + 0.3 * torch.exp(-2 * distances) + additive[:300] @ additive.T
+    torch.testing.assert_close(among, dense[:, :300] + noise[:300].diag())
+    torch.testing.assert_close(with_fit, dense @ solver)
+
+
+def clustered_embeddings(num_rows, width):
+    rng = np.random.default_rng(0)
+    centres = rng.standard_normal((10, width))[rng.integers(10, size=num_rows)]
+    return centres + rng.standard_normal((num_rows, width))
+
+
+def small_pool(kind):
+    features = curved_table(200)[0] if kind == "table" else clustered_embeddings(200, 32)
+    return torch.from_numpy(features).float()
+
+
+@pytest.mark.parametrize("kind", ["table", "embedding"])
+def test_the_search_runs_on_the_device_and_no_slot_waits_for_it(accelerator, kind):
+    pool, waits = Pool(small_pool(kind).to(accelerator.device)), []
+    for budget in (4, 7):
+        with accelerator.watch() as seen, mock.patch.object(_cells, "_MOST_SWEEPS", 1):
+            selection = select(pool, budget, method="quadrature", labeled=[5, 6], seed=0)
+        assert len(selection.indices.unique()) == budget
+        waits.append([at for at in seen.synchronisations + seen.uploads if "quadrature" in at])
+        for file in ("prior.py", "exchange.py"):
+            assert any(file in at for at in seen.products)
+    assert waits[0] == waits[1]
+    assert not any("exchange.py" in at for at in waits[0])
+
+
+def test_cells_are_split_on_the_device(device):
+    small = {"_SPLIT_ABOVE": 4, "_SPLIT_ROWS_PER_DIMENSION": 1, "_CELL_BUDGET": 4}
+    with mock.patch.multiple(_cells, **small):
+        selection = select(small_pool("table").to(device), 7, method="quadrature", labeled=[3])
+    assert len(selection.indices.unique()) == 7
+    assert selection.weights.sum() == pytest.approx(200)
+
+
+@pytest.mark.parametrize("kind", ["table", "embedding"])
+def test_autocast_and_the_default_device_and_dtype_change_nothing(kind):
+    run = partial(select, small_pool(kind), 12, method="quadrature", labeled=[5, 6], seed=0)
+    plain = run()
+    torch.set_default_dtype(torch.float64)
+    try:
+        with torch.autocast("cpu"), torch.device("meta"):
+            other = run()
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert torch.equal(plain.indices, other.indices)
+    assert torch.equal(plain.weights, other.weights)
+
+
+def test_a_device_without_float64_loses_no_accuracy_where_each_row_is_needed():
+    features, targets = curved_table(600)
+    features = np.c_[features, np.eye(8)[np.minimum(np.arange(600) // 3, 7)]]
+    wide = mean_excess(features, targets, 12, "quadrature", 6, ridge=0.0)
+    with mock.patch.object(_exchange, "device_for", return_value=None):
+        narrow = mean_excess(features, targets, 12, "quadrature", 6, ridge=0.0)
+    assert narrow < 1.3 * wide

@@ -6,10 +6,13 @@ then exchanged, each with its best weight, to lower that loss. The fit is not un
 """
 
 import numpy as np
+import torch
 
+from torchlvs.linalg.devices import HOST, full_precision, to_host
+from torchlvs.linalg.kind import is_embedding
 from torchlvs.methods._request import Request, WeightedRows
 from torchlvs.methods.quadrature._cells import solve_in_cells
-from torchlvs.methods.quadrature._prior import choose_prior
+from torchlvs.methods.quadrature._prior import embedding_prior, table_prior
 from torchlvs.methods.quadrature._sample import draw_sample
 from torchlvs.methods.quadrature.spanning import span_pool
 from torchlvs.methods.uniform import draw as draw_uniform
@@ -22,8 +25,12 @@ def draw(request: Request) -> WeightedRows:
         rows = draw_uniform(request).rows
         return WeightedRows(rows, np.full(len(rows), factors.num_rows / len(rows)))
     sample = draw_sample(request)
-    chosen, weights = solve_in_cells(sample, choose_prior(sample, request.ridge))
-    chosen, weights = span_pool(sample, chosen, weights)
+    choose_prior = embedding_prior if is_embedding(factors) else table_prior
+    with full_precision(factors.rows.device):
+        prior = choose_prior(sample, request.ridge)
+        with torch.inference_mode():  # each of the search's many small calls costs less
+            positions, found = solve_in_cells(sample, prior)
+    chosen, weights = span_pool(sample, positions.to(HOST).numpy(), to_host(found).numpy())
     weights = weights * (factors.num_rows / np.sum(weights))
     # Ranks on unlike hardware may round differently, and must still agree.
     return factors.rows.ranks.gather(WeightedRows(sample.rows[chosen], weights))[0]

@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchlvs._checks import distinct_in_order
 from torchlvs.linalg.factors import Factors
+from torchlvs.linalg.tall import TallWhitening
 from torchlvs.methods._core import draw_ridge_core
 from torchlvs.methods._priority import highest_priorities
 from torchlvs.methods._request import Request
@@ -20,13 +23,16 @@ _FEWEST_ROWS_PER_LABEL = 6
 class Sample:
     """Known rows first, and then random ones. Any leading part of those is a smaller sample.
 
+    ``leverage``, ``mass`` and ``usual_weight`` are float32, on the pool's device.
+
     Attributes:
         factors: The pool.
         budget: How many rows to choose, the known ones included.
         rows: Positions in the pool.
         num_known: How many of the first rows must be chosen.
         spanning: Positions in the sample of rows that span the pool, if the budget can.
-        columns: The rows' ``factors.coordinates``.
+        coordinates: The rows' ``factors.coordinates``, on the host.
+        columns: The same, on the device and at the precision of the pool's passes.
         leverage: Over the pool's mean leverage.
         mass: The share of the pool that each row stands for in this sample.
         usual_weight: The share that it would stand for in a random draw of ``budget`` rows.
@@ -37,14 +43,16 @@ class Sample:
     rows: np.ndarray
     num_known: int
     spanning: np.ndarray
-    columns: np.ndarray
-    leverage: np.ndarray
-    mass: np.ndarray
-    usual_weight: np.ndarray
+    coordinates: Tensor
+    columns: Tensor
+    leverage: Tensor
+    mass: Tensor
+    usual_weight: Tensor
 
-    def whitened(self, positions: np.ndarray) -> np.ndarray:
-        """These rows of U, scaled so that the pool's mean of uuᵀ is the identity."""
-        return self.columns[positions] @ self.factors.basis.numpy() * self.factors.num_rows**0.5
+    def send(self, values: Tensor | np.ndarray) -> Tensor:
+        """As float32 on the pool's device, where the search runs."""
+        tensor = torch.from_numpy(values) if isinstance(values, np.ndarray) else values
+        return tensor.float().to(self.mass.device)
 
 
 def draw_sample(request: Request) -> Sample:
@@ -66,14 +74,18 @@ def draw_sample(request: Request) -> Sample:
     row_scores = scores.at(rows)
     mass = np.maximum(threshold / row_scores, 1)
     mass[: len(known)] = 1
+    usual_weight = np.maximum(scores.total / (budget * row_scores), 1) / size
+    per_row = np.stack([leverage.at(rows) / mean_leverage, mass / mass.sum(), usual_weight])
+    coordinates, whitening = factors.coordinates(rows), factors.whitening
+    # A wide pool's coordinates are whitened already.
+    dtype = whitening.dtype if isinstance(whitening, TallWhitening) else torch.float32
     return Sample(
         factors,
         budget,
         rows,
         len(known),
         np.flatnonzero(np.isin(rows, core)),
-        factors.coordinates(rows).numpy(),
-        leverage.at(rows) / mean_leverage,
-        mass / mass.sum(),
-        np.maximum(scores.total / (budget * row_scores), 1) / size,
+        coordinates,
+        coordinates.to(dtype).to(factors.rows.device_for(dtype)),
+        *torch.from_numpy(per_row).float().to(factors.rows.device),
     )
