@@ -47,4 +47,4 @@ TABLES = {
 
 @pytest.mark.parametrize("name", [*EMBEDDINGS, *TABLES])
 def test_embeddings_are_told_from_tables(name):
-    assert is_embedding(factors_of((EMBEDDINGS | TABLES)[name])) == (name in EMBEDDINGS)
+    assert is_embedding(factors_of((EMBEDDINGS | TABLES)[name]).rows) == (name in EMBEDDINGS)

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from torchlvs._random import random_stream
-from torchlvs.linalg.factors import Factors
+from torchlvs.linalg.rows import Rows
 
 _INSPECTED_ROWS = 256
 # Standardised tables are often this narrow, and embeddings hardly ever.
@@ -25,22 +25,22 @@ _DENSE_SHARE = 0.8
 _DECILE_RATIO, _WIDEST_RATIO = 5, 30
 
 # Reading rows costs a stream a whole pass.
-_verdicts: WeakKeyDictionary[Factors, bool] = WeakKeyDictionary()
+_verdicts: WeakKeyDictionary[Rows, bool] = WeakKeyDictionary()
 
 
-def is_embedding(factors: Factors) -> bool:
+def is_embedding(rows: Rows) -> bool:
     """Whether there are many columns of one unit, few of them indicators, counts or heavy-tailed.
 
     A fixed sample of rows decides. On a sharded pool, every rank must call this.
     """
-    if factors.rows.num_columns < _FEWEST_COLUMNS:
+    if rows.num_columns < _FEWEST_COLUMNS:
         return False
-    if factors not in _verdicts:
-        count = min(factors.num_rows, _INSPECTED_ROWS)
-        positions = random_stream(0, "kind").choice(factors.num_rows, count, replace=False)
-        verdict = _look_embedded(factors.rows.take(np.sort(positions)).numpy())
-        _verdicts[factors] = factors.rows.ranks.gather(verdict)[0]
-    return _verdicts[factors]
+    if rows not in _verdicts:
+        count = min(rows.num_rows, _INSPECTED_ROWS)
+        positions = random_stream(0, "kind").choice(rows.num_rows, count, replace=False)
+        verdict = _look_embedded(rows.take(np.sort(positions)).numpy())
+        _verdicts[rows] = rows.ranks.gather(verdict)[0]
+    return _verdicts[rows]
 
 
 def _look_embedded(rows: np.ndarray) -> bool:

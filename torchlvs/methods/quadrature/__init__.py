@@ -25,7 +25,7 @@ def draw(request: Request) -> WeightedRows:
         rows = draw_uniform(request).rows
         return WeightedRows(rows, np.full(len(rows), factors.num_rows / len(rows)))
     sample = draw_sample(request)
-    choose_prior = embedding_prior if is_embedding(factors) else table_prior
+    choose_prior = embedding_prior if is_embedding(factors.rows) else table_prior
     with full_precision(factors.rows.device):
         prior = choose_prior(sample, request.ridge)
         with torch.inference_mode():  # each of the search's many small calls costs less
