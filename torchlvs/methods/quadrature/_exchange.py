@@ -1,7 +1,28 @@
 """The expected error of a weighted fit, and its exact change when one row's weight changes.
 
-A few numbers for every candidate give the best row and its best weight at once, and each change
-updates them in O(candidates·(slots + dimensions)).
+Candidate j has the row uⱼ and the target yⱼ. The slots hold some of them, with weights w:
+
+    M = (Σ wuuᵀ + penalty)⁻¹     the inverse Gram matrix
+    β = M·n, with n = Σ wuy      the fit and its moment
+    e = β − b                    its error, b being the fit on all labels: the goal
+    rⱼ = uⱼᵀβ − yⱼ               a residual
+    aⱼ = M·uⱼ                    a pull: the direction in which row j moves the fit
+
+Four numbers are kept for every candidate, with means taken under the prior:
+
+    leverage  hⱼ = uⱼᵀaⱼ         residual  vⱼ = E[rⱼ²]
+    pull      pⱼ = ‖aⱼ‖²         slope     sⱼ = 2·E[rⱼ·eᵀaⱼ]
+
+Give row i the weight δ more, and call g = δ/(1 + δhᵢ) the step. By Sherman and Morrison,
+
+    M′ = M − g·aᵢaᵢᵀ             e′ = e − g·rᵢ·aᵢ
+    aⱼ′ = aⱼ − g·oⱼ·aᵢ           rⱼ′ = rⱼ − g·oⱼ·rᵢ,   with oⱼ = uⱼᵀaᵢ.
+
+So E‖e‖² falls by g·sᵢ − g²·pᵢvᵢ, a parabola whose top is at g = sᵢ/(2pᵢvᵢ). That gives the best
+row and its best weight at once. The four numbers then follow in O(candidates·(slots + dimensions)).
+
+A linear term uᵀθ in the targets would be too wide for float32, so it is taken out of y, β and b.
+All that remains of it is −penalty·θ in the moment.
 """
 
 import math
@@ -152,6 +173,11 @@ class Exchange:
     def refresh(self) -> None:
         """Compute from scratch what the updates keep. That sheds their rounding errors.
 
+        With F = Cov(β, yⱼ), H = Cov(β, β) and J = Cov(β, b):
+
+            vⱼ = Var(yⱼ) + uⱼᵀ(H·uⱼ − 2F)
+            sⱼ = 2·aⱼᵀ((H·uⱼ − F) − (Jᵀuⱼ − Cov(b, yⱼ)))
+
         Call it after changing ``weights`` from outside.
         """
         live, design, candidates = slice(self._reached), self._design, self._candidates
@@ -194,6 +220,7 @@ class Exchange:
         torch.addcdiv(self._zero, kept.slope, curvature, value=0.5, out=kept.step)
         kept.step.clamp_(*self._limits.rows)
         self._take_best(slot, curvature)
+        # δ = g/(1 − g·h)
         weight = own.step / torch.addcmul(self._one, own.step, own.leverage, value=-1)
         torch.clamp(weight, own.lightest, own.heaviest, out=slot.weight)
         self._settle(slot)
@@ -202,6 +229,7 @@ class Exchange:
         """Give a slot's row its best weight."""
         slot, own = self._slots[position], self._own
         torch.index_select(self._table, 1, slot.candidate, out=self._column)
+        # At the parabola's top, δ = s/(2pv − s·h).
         divisor = (own.pull * own.residual).addcmul_(own.slope, own.leverage, value=-0.5)
         divisor.clamp_min_(_LEAST_CURVATURE)
         weight = torch.addcdiv(slot.weight, own.slope, divisor, value=0.5)
@@ -237,7 +265,15 @@ class Exchange:
             torch.mul(slot.row, slot.weight, out=slot.weighted_row)
 
     def _update(self, slot: _Slot) -> None:
-        """Take the step in ``_column``, which holds the numbers of the slot's row."""
+        """Take the step in ``_column``, which holds the numbers of the slot's row.
+
+        With the products of ``_relate``, and m = g·o, the numbers of all candidates become
+
+            h′ = h − m·o
+            p′ = p − m·q − m·q′               q′ = q − m·pᵢ
+            v′ = v − m·c − m·c′               c′ = c − m·vᵢ
+            s′ = s − m·t − m·t′ − 2g·c′·q′    t′ = t − m·sᵢ
+        """
         pull, step, after = self._relate(slot), self._own.step, self._after
         moved = self._products.rows[0] * step
         torch.addcmul(self._last_three, self._own_middle_three, moved, value=-1, out=after.matrix)
@@ -248,7 +284,18 @@ class Exchange:
         self._inverse.addr_(pull * step, pull, alpha=-1)
 
     def _relate(self, slot: _Slot) -> Tensor:
-        """Fill ``_products`` for a slot's row, and return that row's pull."""
+        """Fill ``_products`` for a slot's row i, and return its pull aᵢ.
+
+        With ε = eᵀaᵢ, the error along that pull, the products for candidate j are
+
+            oⱼ = uⱼᵀ·aᵢ
+            qⱼ = aⱼᵀaᵢ              = uⱼᵀ·M·aᵢ
+            cⱼ = E[rⱼrᵢ]            = uⱼᵀ·M·Cov(n, rᵢ) − Cov(yⱼ, rᵢ)
+            tⱼ = E[rⱼε + rᵢ·eᵀaⱼ]   = uⱼᵀ·M·(Cov(n, ε) + Cov(e, rᵢ)) − Cov(yⱼ, ε)
+
+        Each is uⱼ times a direction. The covariances are cheap, because rᵢ = aᵢᵀn − yᵢ and
+        ε = (M·aᵢ)ᵀn − aᵢᵀb are mixes of the slots' targets, but for the term in b.
+        """
         inverse, mixes, targets = self._inverse, self._mixes, self._with_targets
         pull, second_pull, fit_with_residual, pulled_error = self._directions.rows
         torch.mv(inverse, slot.row, out=pull)
@@ -260,11 +307,13 @@ class Exchange:
         torch.bmm(self._live_mixes, self._live_covariances, out=self._narrow_targets)
         targets.batch.copy_(self._narrow_targets)
         targets.rows[1].addmv_(self._goal_by_row, pull, alpha=-1)
+        # From Cov(y, ·) to Cov(n, ·), for both rᵢ and ε.
         chosen_targets = targets.matrix.index_select(1, self.chosen)
         torch.mm(chosen_targets, self._weighted, out=self._with_moment.matrix)
         self._with_moment.matrix.addcmul_(self._pulls, self._candidates.shrinkage)
         with_residual, with_error = self._with_moment.rows
         torch.mv(inverse, with_residual, out=fit_with_residual)
+        # Cov(e, rᵢ) = M·Cov(n, rᵢ) − Cov(b, rᵢ)
         with_error.add_(fit_with_residual).addmv_(self._goals_by_axis, mixes.rows[0], alpha=-1)
         torch.mv(inverse, with_error, out=pulled_error)
         torch.bmm(self._directions.batch, self._designs, out=self._products.batch)
