@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from tests.reference import ridge_fit, standardised, with_ones
 from torchlvs import Pool, select
-from torchlvs.methods.quadrature import _cells, _exchange
+from torchlvs.methods.quadrature import _cells, _exchange, _prior
 from torchlvs.methods.quadrature._exchange import Candidates, Exchange
 from torchlvs.methods.quadrature._prior import Prior
 
@@ -161,15 +161,30 @@ def test_each_step_finds_the_best_row_and_weight_of_the_dense_objective():
         check(partial(search.swap, slot), slot, 6, range(25), grid)
 
 
+def test_rounding_errors_do_not_grow_where_every_swap_leaves_a_direction_unseen():
+    design, features = torch.randn(2, 60, 20, dtype=torch.float64)
+    kernel = torch.exp(-torch.cdist(features, features) / 6)
+    bounds = torch.tensor([[0.015], [0.15], [0.05]]).double().expand(3, 60)
+    ridges, goal = torch.full((20,), 1e-3).double(), kernel @ design.pinverse().T
+    candidates = Candidates(design, kernel.float(), goal, bounds, ridges.diag(), 30 * ridges**2)
+    drifting, refreshed = (Exchange(candidates, bounds[2, :20], 20) for _ in range(2))
+    for slot in 2 * list(range(20)):
+        drifting.swap(slot)
+        refreshed.swap(slot)
+        refreshed.refresh()
+    assert torch.equal(drifting.chosen, refreshed.chosen)
+
+
 def test_the_kernel_in_blocks_is_the_dense_kernel():
-    points, additive, solver = torch.randn(3, 2100, 2).double()
-    padded = torch.cat([points, torch.ones(2100, 1), points.square().sum(1, keepdim=True)], 1)
-    noise, unused = torch.rand(2100).double(), torch.empty(0)
+    points, additive, solver = torch.randn(3, 300, 2).double()
+    padded = torch.cat([points, torch.ones(300, 1), points.square().sum(1, keepdim=True)], 1)
+    noise, unused = torch.rand(300).double(), torch.empty(0)
     prior = Prior(unused, unused, unused, padded, True, additive, noise)
-    among, with_fit = prior.covariances(300, solver)
-    distances = torch.cdist(points[:300], points)
-    dense = 0.7 / (1 + distances**2) + 0.3 * torch.exp(-2 * distances) + additive[:300] @ additive.T
-    torch.testing.assert_close(among, dense[:, :300] + noise[:300].diag())
+    with mock.patch.object(_prior, "_BLOCK_CELLS", 1):
+        among, with_fit = prior.covariances(270, solver)
+    distances = torch.cdist(points[:270], points)
+    dense = 0.7 / (1 + distances**2) + 0.3 * torch.exp(-2 * distances) + additive[:270] @ additive.T
+    torch.testing.assert_close(among, dense[:, :270] + noise[:270].diag())
     torch.testing.assert_close(with_fit, dense @ solver)
 
 

@@ -20,7 +20,7 @@ _LIGHTEST, _HEAVIEST = 0.3, 3.0
 _FEWEST_CANDIDATES, _CANDIDATES_PER_ROW = 1000, 3
 _CANDIDATES_PER_DIMENSION, _MOST_CANDIDATE_DIMENSIONS = 9, 400
 # Small problems gain most from sweeps of exchanges, and can afford most.
-_MOST_SWEEPS, _MOST_SWAPS, _MOST_SWAPS_TIMES_DIMENSIONS = 6, 900, 30_000
+_MOST_SWEEPS, _MOST_SWAPS, _MOST_SWAPS_TIMES_DIMENSIONS = 4, 900, 30_000
 _MOST_SWEPT_EMBEDDINGS = 128
 # Rounding errors are greatest while directions are unseen: at this share of them, and at the last.
 _EARLY_REFRESH = 1 / 8

@@ -139,7 +139,7 @@ class Exchange:
         self._column = zeros(len(self._table), 1)
         self._all, self._own = _Numbers(*self._table), _Numbers(*self._column)
         self._first_four, self._middle_three = self._table[:4], self._table[1:4]
-        self._own_middle_three = self._column[1:4]
+        self._own_first_four, self._own_middle_three = self._column[:4], self._column[1:4]
         self._inverse_bounds = candidates.bounds[:2].reciprocal()
         self._inverse_usual = candidates.bounds[2].reciprocal()
 
@@ -203,15 +203,12 @@ class Exchange:
         slot = self._slots[self._reached - 1]
         torch.add(self._inverse_usual, kept.leverage, out=kept.step).reciprocal_()
         self._take_best(slot, kept.pull * kept.residual)
-        slot.weight.copy_(self._own.usual)
-        self._settle(slot)
+        self._settle(slot, slot.weight.copy_(self._own.usual))
 
     def swap(self, position: int) -> None:
         """Empty a slot, and fill it with the best free candidate at its best weight."""
         slot, kept, own = self._slots[position], self._all, self._own
-        torch.index_select(self._table, 1, slot.candidate, out=self._column)
-        self._set_step(slot.weight.neg_())
-        self._update(slot)
+        self._update(slot, slot.weight.neg_())
         slot.weighted_row.zero_()
         self._taken.index_fill_(0, slot.candidate, False)
 
@@ -222,8 +219,7 @@ class Exchange:
         self._take_best(slot, curvature)
         # δ = g/(1 − g·h)
         weight = own.step / torch.addcmul(self._one, own.step, own.leverage, value=-1)
-        torch.clamp(weight, own.lightest, own.heaviest, out=slot.weight)
-        self._settle(slot)
+        self._settle(slot, torch.clamp(weight, own.lightest, own.heaviest, out=slot.weight))
 
     def reweigh(self, position: int) -> None:
         """Give a slot's row its best weight."""
@@ -233,9 +229,9 @@ class Exchange:
         divisor = (own.pull * own.residual).addcmul_(own.slope, own.leverage, value=-0.5)
         divisor.clamp_min_(_LEAST_CURVATURE)
         weight = torch.addcdiv(slot.weight, own.slope, divisor, value=0.5)
-        self._set_step(weight.clamp_(own.lightest, own.heaviest) - slot.weight)
+        increase = weight.clamp_(own.lightest, own.heaviest) - slot.weight
         slot.weight.copy_(weight)
-        self._settle(slot)
+        self._settle(slot, increase)
 
     def _reach(self, count: int) -> None:
         """Leave the slots past ``count``, which are empty, out of the largest product."""
@@ -252,20 +248,16 @@ class Exchange:
         torch.index_select(self._rows_and_goals, 0, best, out=slot.row_and_goal)
         torch.index_select(self._candidates.covariance, 0, best, out=slot.covariance)
 
-    def _set_step(self, increase: Tensor) -> None:
-        divisor = torch.addcmul(self._one, increase, self._own.leverage)
-        torch.div(increase, divisor.clamp_min_(_LEAST_DIVISOR), out=self._own.step)
-
-    def _settle(self, slot: _Slot) -> None:
+    def _settle(self, slot: _Slot, increase: Tensor) -> None:
         """Bring everything in line with the slot's new weight."""
         if self._candidates.fragile:
             self.refresh()
         else:
-            self._update(slot)
+            self._update(slot, increase)
             torch.mul(slot.row, slot.weight, out=slot.weighted_row)
 
-    def _update(self, slot: _Slot) -> None:
-        """Take the step in ``_column``, which holds the numbers of the slot's row.
+    def _update(self, slot: _Slot, increase: Tensor) -> None:
+        """Follow an increase δ in the weight of a slot's row i.
 
         With the products of ``_relate``, and m = g·o, the numbers of all candidates become
 
@@ -274,7 +266,11 @@ class Exchange:
             v′ = v − m·c − m·c′               c′ = c − m·vᵢ
             s′ = s − m·t − m·t′ − 2g·c′·q′    t′ = t − m·sᵢ
         """
-        pull, step, after = self._relate(slot), self._own.step, self._after
+        pull, after = self._relate(slot), self._after
+        # At j = i the products are hᵢ, pᵢ, vᵢ and sᵢ. The kept ones would feed their errors back.
+        torch.index_select(self._products.matrix, 1, slot.candidate, out=self._own_first_four)
+        divisor = torch.addcmul(self._one, increase, self._own.leverage)
+        step = increase / divisor.clamp_min_(_LEAST_DIVISOR)
         moved = self._products.rows[0] * step
         torch.addcmul(self._last_three, self._own_middle_three, moved, value=-1, out=after.matrix)
         self._first_four.addcmul_(self._products.matrix, moved, value=-1)
