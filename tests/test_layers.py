@@ -11,9 +11,9 @@ import torchlvs
 
 PACKAGE = Path(torchlvs.__file__).parent
 LAYERS = [
-    *("_storage", "_checks", "_random", "linalg", "dpp", "pool", "selection", "methods", "lowrank"),
-    *("heads", "head", "volume", "diagnostics", "learners", "plots", "embed", "data", "metrics"),
-    *("callback", "hf", "cli", "__main__"),
+    *("_storage", "_checks", "_random", "linalg", "dpp", "pool", "selection", "geometry"),
+    *("methods", "lowrank", "heads", "head", "volume", "diagnostics", "learners", "plots"),
+    *("embed", "data", "metrics", "callback", "hf", "cli", "__main__"),
 ]
 # Libraries that only some layers may import, besides torch and NumPy, which all may.
 LIBRARIES = {

@@ -15,7 +15,11 @@ if TYPE_CHECKING:
     from torchlvs.diagnostics.assessment import assess as assess
     from torchlvs.diagnostics.planning import Plan as Plan
     from torchlvs.diagnostics.planning import plan as plan
+    from torchlvs.diagnostics.report import Report as Report
     from torchlvs.head import RidgeHead as RidgeHead
+    from torchlvs.learners.classifier import ActiveClassifier as ActiveClassifier
+    from torchlvs.learners.head import LearnedHead as LearnedHead
+    from torchlvs.learners.regressor import ActiveRegressor as ActiveRegressor
     from torchlvs.methods._select import select as select
     from torchlvs.metrics import WeightedMeanAbsoluteError as WeightedMeanAbsoluteError
     from torchlvs.metrics import WeightedMeanSquaredError as WeightedMeanSquaredError
@@ -26,11 +30,15 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOME_OF = {
+    "ActiveClassifier": "learners.classifier",
+    "ActiveRegressor": "learners.regressor",
     "Assessment": "diagnostics.assessment",
+    "LearnedHead": "learners.head",
     "LeveragedVolumeCallback": "callback",
     "LeveragedVolumeSampler": "data._sampler",
     "Plan": "diagnostics.planning",
     "Pool": "pool",
+    "Report": "diagnostics.report",
     "RidgeHead": "head",
     "Selection": "selection",
     "WeightedDataset": "data._dataset",
@@ -41,7 +49,7 @@ _HOME_OF = {
     "plan": "diagnostics.planning",
     "select": "methods._select",
 }
-_SUBPACKAGES = ("dpp", "lowrank", "plots", "volume")
+_SUBPACKAGES = ("dpp", "embed", "lowrank", "plots", "volume")
 
 __all__ = list(_HOME_OF)
 

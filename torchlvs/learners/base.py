@@ -15,7 +15,8 @@ from torchlvs._storage import StrPath, check_version, read_document, write_docum
 from torchlvs.learners.labels import pair_up
 from torchlvs.linalg.ranks import Ranks
 from torchlvs.linalg.rows import Rows
-from torchlvs.linalg.sources import as_source
+from torchlvs.linalg.sources import as_source, chain_sources
+from torchlvs.linalg.subset import checksummed, fingerprint_of_first
 from torchlvs.pool import Pool, factors_of
 
 _VERSION = 1
@@ -114,7 +115,14 @@ class Learner(ABC):
 
     def grow(self, more_features: Any) -> None:
         """Append rows to the pool. Earlier rows keep their positions and their labels."""
-        raise NotImplementedError
+        earlier = self._rows
+        if isinstance(more_features, Pool):
+            more_features = factors_of(more_features).rows.source
+        # Checked alone first, so that an error counts rows as the caller does.
+        source = chain_sources([earlier.source, _rows_of(more_features).source])
+        self._rows = checksummed(Rows(source, earlier.device, Ranks(), None))
+        self._given_pool = None
+        self._pool_grew(earlier.num_rows)
 
     def save(self, path: StrPath) -> None:
         """Write the labels and the job's state as JSON, atomically. The pool is not stored."""
@@ -127,6 +135,7 @@ class Learner(ABC):
         Args:
             path: The file.
             features_or_pool: The same rows in the same order, those added by ``grow`` included.
+                Rows after them join the pool.
             **options: Arguments of the constructor that are not stored.
         """
         return cls.from_dict(read_document(path, "learner", _VERSION), features_or_pool, **options)
@@ -158,7 +167,7 @@ class Learner(ABC):
                 f"{cls._task}. Load it with the class that saved it."
             )
         learner = cls(features_or_pool, seed=0, **options)
-        learner._check_same_pool(stored)
+        earlier_size = learner._check_same_pool(stored)
         try:
             learner.seed = check_integer(stored["seed"], "seed", None)
             learner.teach(stored["labeled"], stored["labels"])
@@ -171,6 +180,8 @@ class Learner(ABC):
                 f"The stored learner is damaged: {cause.split('. ')[0]}. Restore it from a copy, "
                 "or teach its labels to a new learner."
             ) from error
+        if earlier_size < learner._rows.num_rows:
+            learner._pool_grew(earlier_size)
         return learner
 
     @abstractmethod
@@ -214,13 +225,15 @@ class Learner(ABC):
         rows = [rows] if getattr(rows, "ndim", None) == 0 or isinstance(rows, int) else rows
         return as_row_indices(rows, "rows", self._rows.num_rows).tolist()
 
-    def _check_same_pool(self, stored: Mapping[str, Any]) -> None:
-        if stored.get("pool_size") != self._rows.num_rows:
-            cause = f"it had {stored.get('pool_size')} rows, and this one has {self._rows.num_rows}"
-        elif stored.get("fingerprint") != self._rows.fingerprint:
+    def _check_same_pool(self, stored: Mapping[str, Any]) -> int:
+        """Refuse a pool that does not begin with the stored one, and return that one's size."""
+        size, rows = stored.get("pool_size"), self._rows
+        cause = f"it had {size} rows, and this one has {rows.num_rows}"
+        if isinstance(size, int) and 0 < size <= rows.num_rows:
+            found = rows.fingerprint if size == rows.num_rows else fingerprint_of_first(rows, size)
+            if found == stored.get("fingerprint"):
+                return size
             cause = "the values or the order of the rows differ"
-        else:
-            return
         raise ValueError(
             f"The learner was saved with a different pool: {cause}. Pass the same features, with "
             f"any rows that grow added, or teach a new learner. {_KEPT_LABELS}"

@@ -6,8 +6,11 @@ from torch import Tensor
 
 from torchlvs._random import random_stream
 from torchlvs.linalg.devices import device_for
+from torchlvs.linalg.frame import rough_mean
+from torchlvs.linalg.rank import reciprocal
 from torchlvs.linalg.subset import with_gaps
 
+SAMPLE_ROWS = 6000
 # An axis with less than this share of the strongest one's variance is float32 rounding.
 _NULL_VARIANCE = 1e-11
 # Rows this much wider than the axes wanted are first projected onto a few more than those.
@@ -19,6 +22,19 @@ def sample_rows(num_rows: int, count: int, seed: int, without: np.ndarray) -> np
     left = num_rows - len(without)
     drawn = random_stream(seed, "sample", len(without)).choice(left, min(count, left), False)
     return with_gaps(drawn, np.sort(without))
+
+
+def standardising(sample: Tensor, each_column: bool) -> tuple[Tensor, Tensor]:
+    """The centre, and the scale that gives each column, or all together, a variance of one.
+
+    A constant column's own scale is zero.
+    """
+    centre = rough_mean(sample)
+    centred = sample - centre
+    peak = centred.abs().amax(0 if each_column else (0, 1))  # first, so that no square overflows
+    variances = (centred * reciprocal(peak)).square().mean(0)
+    spread = peak * (variances if each_column else variances.sum()).sqrt()
+    return centre, reciprocal(spread).nan_to_num(posinf=0).expand_as(centre)
 
 
 def principal_axes_of(centred: Tensor, most: int) -> tuple[Tensor, Tensor]:

@@ -29,6 +29,7 @@ METHODS = {
     "leveraged": Method(exact_budget=True, unbiased=True, by_ridge_leverage=True),
     "rescaled": Method(exact_budget=False, unbiased=True, by_ridge_leverage=True),
     "quadrature": Method(exact_budget=True),
+    "coverage": Method(exact_budget=True),
     "volume": Method(exact_budget=True, unbiased=True),
     "regularized_volume": Method(exact_budget=True, sharded=False),
     "padded_volume": Method(exact_budget=False, sharded=False),

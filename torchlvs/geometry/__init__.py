@@ -1,0 +1,1 @@
+"""What the unlabelled pool says about which rows are alike."""

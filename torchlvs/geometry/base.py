@@ -1,0 +1,104 @@
+"""The views of a row that a model may use, and the kernels that they give."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+# Rows times columns in one matrix of distances.
+BLOCK_CELLS = 2**22
+
+
+@dataclass(frozen=True)
+class Views:
+    """Some rows, as a geometry sees them.
+
+    Attributes:
+        linear: Features that a target may be linear in, shape ``(k, r)``.
+        curved: Points between which a target may be smooth. Each set has a mean square near one.
+    """
+
+    linear: Tensor
+    curved: tuple[Tensor, ...]
+
+    def __len__(self) -> int:
+        return len(self.linear)
+
+    def __getitem__(self, rows: Tensor | slice) -> "Views":
+        return Views(self.linear[rows], tuple(points[rows] for points in self.curved))
+
+    def __add__(self, more: "Views") -> "Views":
+        pairs = zip((self.linear, *self.curved), (more.linear, *more.curved), strict=True)
+        linear, *curved = (torch.cat(pair) for pair in pairs)
+        return Views(linear, tuple(curved))
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> "Views":
+        """Move first and convert then, since the device that they leave may lack the dtype."""
+        linear, *curved = (part.to(device).to(dtype) for part in (self.linear, *self.curved))
+        return Views(linear, tuple(curved))
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A Gaussian process whose kernel is a weighted sum of terms. The labels settle the weights.
+
+    Attributes:
+        profiles: For each linear term, the variance of each feature's slope: shape ``(terms, r)``.
+        curves: For each smooth term, its set of points and the s in exp(−s·distance²).
+        shares: The expected share of a target's variance: for each linear term, each smooth
+            term, and last the noise.
+        straight_terms: How many of the first terms are linear in the features themselves.
+        curvature_spread: The standard deviation of a log factor that all other terms share. A wide
+            one lets a few labels show that a target is all but linear.
+    """
+
+    profiles: Tensor
+    curves: tuple[tuple[int, float], ...]
+    shares: tuple[float, ...]
+    straight_terms: int
+    curvature_spread: float
+
+
+class Geometry(nn.Module):
+    """Maps rows to their views. All that it needs is in its buffers, so it outlives the pool.
+
+    Args:
+        buffers: With ``centre`` and ``scale``, which standardise a row.
+    """
+
+    centre: Tensor
+    scale: Tensor
+
+    def __init__(self, **buffers: Tensor) -> None:
+        super().__init__()
+        for name, values in buffers.items():
+            self.register_buffer(name, values.contiguous())
+
+    def forward(self, features: Tensor) -> Views:
+        """The views of ``(k, d)`` features."""
+        raise NotImplementedError
+
+    def points(self, features: Tensor) -> Tensor:
+        """The view in which rows are chosen."""
+        raise NotImplementedError
+
+    def prior(self, classes: bool) -> Prior:
+        """What to expect of numbers, or of the indicators of classes."""
+        raise NotImplementedError
+
+    def standardised(self, features: Tensor) -> Tensor:
+        """Centred before any narrowing, so that a column's offset costs no precision."""
+        return ((features - self.centre) * self.scale).to(self.centre.dtype)
+
+
+def squared_distances(points: Tensor, others: Tensor) -> Tensor:
+    """Shape ``(len(points), len(others))``."""
+    distances = torch.addmm(others.square().sum(1), points, others.T, alpha=-2)
+    return distances.add_(points.square().sum(1, keepdim=True)).clamp_(min=0)
+
+
+def nearest(points: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
+    """For each point, the squared distance to the nearest of the others, and which that is."""
+    blocks = points.split(max(1, BLOCK_CELLS // len(others)))
+    distances, places = zip(*(squared_distances(b, others).min(1) for b in blocks), strict=True)
+    return torch.cat(distances), torch.cat(places)

@@ -1,0 +1,87 @@
+"""A pool's geometry, learnt from a bounded sample whose views are kept for reuse."""
+
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlvs._checks import distinct_in_order
+from torchlvs.geometry.base import Geometry, Views, nearest
+from torchlvs.geometry.embeddings import EmbeddingGeometry
+from torchlvs.geometry.tables import TableGeometry
+from torchlvs.linalg.devices import full_precision
+from torchlvs.linalg.frame import storage_dtype
+from torchlvs.linalg.kind import is_embedding
+from torchlvs.linalg.rows import Rows
+from torchlvs.linalg.sample import SAMPLE_ROWS, sample_rows, standardising
+
+Kind = Literal["embeddings", "table"]
+
+# Stored heads count on this order.
+GEOMETRIES: dict[Kind, type[EmbeddingGeometry | TableGeometry]] = {
+    "embeddings": EmbeddingGeometry,
+    "table": TableGeometry,
+}
+
+
+def kind_of(rows: Rows) -> Kind:
+    """What a pool is taken for, unless the user says."""
+    return "embeddings" if is_embedding(rows) else "table"
+
+
+class Survey:
+    """Gives any rows of a pool as its geometry sees them, on the pool's device.
+
+    Args:
+        rows: The pool.
+        kind: Which geometry to use.
+        seed: Decides the sample.
+        also: Rows to add to the sample, since they may hold a table's rare categories.
+    """
+
+    def __init__(self, rows: Rows, kind: Kind, seed: int, also: np.ndarray) -> None:
+        self.rows, self.seed = rows, seed
+        self.sampled = sample_rows(rows.num_rows, SAMPLE_ROWS, seed, also[:0])
+        sample = self._read(distinct_in_order(np.concatenate([self.sampled, also[:SAMPLE_ROWS]])))
+        centre, scale = standardising(sample, each_column=kind == "table")
+        with full_precision(sample.device):
+            self.geometry: Geometry = GEOMETRIES[kind].of((sample - centre) * scale, centre, scale)
+
+    def points(self, positions: np.ndarray) -> Tensor:
+        """The float32 points among which rows are chosen."""
+        with full_precision(self.geometry.centre.device):
+            return self.geometry.points(self._read(positions)).float()
+
+    def views(self, positions: np.ndarray) -> Views:
+        """The views of these rows. Those in the sample need no new search for neighbours."""
+        order = self.sampled.argsort()
+        places = order[np.searchsorted(self.sampled, positions, sorter=order) % len(order)]
+        outside, views = self.sampled[places] != positions, self._sample_views
+        if outside.any():
+            places[outside] = len(order) + np.arange(outside.sum())
+            views = views + self._new_views(positions[outside])
+        return views[torch.from_numpy(places).to(views.linear.device)]
+
+    def cell_sizes(self, chosen: np.ndarray) -> np.ndarray:
+        """For each chosen row, one plus an estimate of how many other rows it is the nearest to."""
+        others = sample_rows(self.rows.num_rows, SAMPLE_ROWS, self.seed, chosen)
+        if not len(others):
+            return np.ones(len(chosen))
+        with full_precision(self.geometry.centre.device):
+            _, cells = nearest(self.points(others), self.points(chosen))
+        counts = np.bincount(cells.cpu().numpy(), minlength=len(chosen))
+        return 1 + counts * (self.rows.num_rows - len(chosen)) / len(others)
+
+    @cached_property
+    def _sample_views(self) -> Views:
+        return self._new_views(self.sampled)
+
+    def _new_views(self, positions: np.ndarray) -> Views:
+        with full_precision(self.geometry.centre.device):
+            return self.geometry(self._read(positions))
+
+    def _read(self, positions: np.ndarray) -> Tensor:
+        dtype = storage_dtype(self.rows.dtype)
+        return self.rows.take(positions).to(dtype).to(self.rows.device_for(dtype))

@@ -1,0 +1,176 @@
+"""A labelling job whose labels are classes."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlvs.diagnostics.report import Report, report_classes
+from torchlvs.geometry.base import Views
+from torchlvs.learners.head import LearnedHead, head_of
+from torchlvs.learners.labels import ClassLabel, as_classes, check_same_type
+from torchlvs.learners.predictor import Fit, Predictor
+from torchlvs.learners.process import Solution
+from torchlvs.linalg.devices import full_precision, to_host
+from torchlvs.methods.coverage import cover_pool
+
+# A row's urgency is exp(−margin / this quantile of the margins).
+MARGIN_QUANTILE = 0.5
+# Self-training: a linear student learns the pool's sharpened predictions on the strongest axes, and
+# gets this share of the vote. The share halves at the given number of labels a class.
+STUDENT_SHARE, SHARPENING, STUDENT_AXES, STUDENT_RIDGE = 0.5, 10.0, 128, 3e-4
+_HALF_SHARE_LABELS = 200
+# How far the reported error strays because the rows were chosen, as a relative standard error.
+DOUBT = 0.05
+# The factor from fitted indicators to logits is log-normal around this, before any label is seen.
+_USUAL_STEEPNESS, _STEEPNESS_SPREAD = 7.0, 0.5
+_FEWEST_UNLABELLED, _LABELS_PER_BAND, _MOST_BANDS = 256, 20, 8
+
+
+class ActiveClassifier(Predictor):
+    """Asks for the rows worth labelling with classes, and predicts the others.
+
+    Classes are strings, integers or booleans, and need not be known in advance. The first query
+    covers the pool; later ones favour rows between classes, so several small rounds beat one large.
+
+    Args:
+        features_or_pool: Embeddings or a raw numeric table, of any kind that :class:`Pool` takes,
+            or a pool. They are neither copied nor changed.
+        seed: The same seed and labels give the same rows. ``None`` takes one from torch.
+        kind: ``"embeddings"`` or ``"table"``. By default, many dense columns of one unit are
+            embeddings, and anything else is a table, whose columns are standardised.
+
+    Example:
+        >>> features = torch.randn(2000, 2)
+        >>> learner = ActiveClassifier(features, seed=0)
+        >>> rows = learner.query(20)
+        >>> learner.teach(rows, ["right" if x > 0 else "left" for x in features[rows, 0]])
+        >>> learner.predict(torch.tensor([[-1.5, 0.0], [1.5, 0.0]])).tolist()
+        ['left', 'right']
+    """
+
+    _task, _has_classes = "classes", True
+
+    @property
+    def classes(self) -> list[ClassLabel]:
+        """The classes taught so far, sorted. A new class can shift the others' places."""
+        return sorted(set(self._labels.values()))
+
+    def predict(self, features: Any) -> Any:
+        """Each row's most probable class, as taught.
+
+        Returns:
+            Shape ``(n,)``. Strings come in a NumPy array. Integers and booleans come in a tensor,
+            where the features are.
+        """
+        places, classes = self.head.predict(features).argmax(1), self.classes
+        if isinstance(classes[0], str):
+            return np.array(classes, dtype=object)[places.cpu().numpy()]
+        return torch.tensor(classes, device=places.device)[places]
+
+    def predict_proba(self, features: Any) -> Tensor:
+        """Shape ``(n, len(classes))``, where the features are."""
+        return self.head.predict(features).softmax(1)
+
+    def report(self) -> Report:
+        """Judge the model by predicting each label from the others."""
+        if not self._labels:
+            return report_classes(self.labeled.numpy(), np.empty(0), np.empty((0, 0)))
+        fit = self._fit()
+        codes, left_out = fit.targets.argmax(1), fit.solution.left_out
+        weights = self._like_the_pool(fit)
+        curve = {}
+        for count, repeats in self._with_fewer_labels():
+            wrong = to_host(torch.stack(repeats).argmax(2) != codes).mean(0).numpy()
+            curve[count] = float(np.average(wrong, weights=weights))
+        chances = to_host((_steepness(fit) * fit.scale * left_out).softmax(1)).numpy()
+        return report_classes(fit.rows, codes.cpu().numpy(), chances, weights, curve, doubt=DOUBT)
+
+    def _choose(self, count: int) -> np.ndarray:
+        if len(self.classes) < 2:
+            return cover_pool(self._survey(), count, self._unavailable())
+        solution = self._self_trained(self._fit())
+
+        def urgency(candidates: np.ndarray) -> Tensor:
+            margins = _margins(solution.predict(self._survey().views(candidates)))
+            return (-margins / margins.quantile(MARGIN_QUANTILE).clamp(min=1e-6)).exp()
+
+        return cover_pool(self._survey(), count, self._unavailable(), urgency)
+
+    def _like_the_pool(self, fit: Fit) -> np.ndarray:
+        """Weights that give the labelled rows the pool's mix of clear and doubtful cases."""
+        bands = min(len(fit.rows) // _LABELS_PER_BAND, _MOST_BANDS)
+        if len(self.classes) == 1 or bands < 2 or (others := self._unlabelled()) is None:
+            return np.ones(len(fit.rows))
+        own = to_host(_margins(fit.solution.left_out)).numpy()
+        with full_precision(others.linear.device):
+            pool = to_host(_margins(fit.solution.predict(others))).numpy()
+        edges = np.quantile(own, np.arange(1, bands) / bands)
+        own_band = edges.searchsorted(own)
+        in_pool = 1 + np.bincount(edges.searchsorted(pool), minlength=bands)
+        return in_pool[own_band] / np.bincount(own_band)[own_band]
+
+    def _unlabelled(self) -> Views | None:
+        """The sampled rows that are neither labelled nor skipped, unless hardly any is left."""
+        sampled = self._survey().sampled
+        others = sampled[~np.isin(sampled, [*self._labels, *self._skipped])]
+        return self._survey().views(others) if len(others) >= _FEWEST_UNLABELLED else None
+
+    def _self_trained(self, fit: Fit) -> Solution:
+        if self.kind == "table" or (others := self._unlabelled()) is None:
+            return fit.solution
+        share = STUDENT_SHARE / (1 + len(fit.rows) / len(self.classes) / _HALF_SHARE_LABELS)
+        with full_precision(others.linear.device):
+            return _with_student(fit.solution, others, fit.scale, share)
+
+    def _check_labels(self, labels: Any) -> list[Any]:
+        return as_classes(labels)
+
+    def _check_consistent(self, labels: dict[int, Any]) -> None:
+        check_same_type(labels)
+
+    def _standardised(self, labels: list[Any]) -> tuple[Tensor, Tensor, Tensor]:
+        place = {name: number for number, name in enumerate(self.classes)}
+        count = len(place)
+        indicators = torch.from_numpy(np.eye(count)[[place[label] for label in labels]])
+        spread = indicators.new_full((count,), max(count - 1, 1) ** 0.5 / count)
+        return (indicators - 1 / count) / spread, spread, torch.zeros_like(spread)
+
+    def _head_of(self, fit: Fit) -> LearnedHead:
+        solution = self._self_trained(fit)
+        return head_of(self._survey().geometry, solution, _steepness(fit) * fit.scale, fit.shift)
+
+
+def _with_student(teacher: Solution, others: Views, scale: Tensor, share: float) -> Solution:
+    """Pull the boundaries toward the gaps between the pool's clusters."""
+    scores, rows = (
+        part.to(scale.device).double()
+        for part in (teacher.predict(others), others.linear[:, :STUDENT_AXES])
+    )
+    targets = ((SHARPENING * scale * scores).softmax(1) - 1 / len(scale)) / scale
+    centred = rows - rows.mean(0)
+    gram = centred.T @ centred / len(rows)
+    gram.diagonal().add_(STUDENT_RIDGE)
+    learnt = torch.linalg.solve(gram, centred.T @ targets / len(rows))
+    slopes = (1 - share) * teacher.slopes
+    slopes[: len(learnt)] += share * learnt
+    constant = teacher.constant.lerp(targets.mean(0) - rows.mean(0) @ learnt, share)
+    return replace(teacher, slopes=slopes, pulls=(1 - share) * teacher.pulls, constant=constant)
+
+
+def _margins(logits: Tensor) -> Tensor:
+    first, second = logits.topk(2).values.unbind(1)
+    return first - second
+
+
+def _steepness(fit: Fit) -> Tensor:
+    """The factor that makes the left-out fits' softmax most probable: temperature scaling."""
+    indicators = (fit.targets > 0).to(fit.targets.dtype)
+    # Without its only row a class cannot be predicted, which says nothing about the other rows.
+    indicators = indicators * (indicators.sum(0) > 1)
+    logs = torch.linspace(-2, 2, 41, dtype=indicators.dtype, device=indicators.device)
+    factors, scores = _USUAL_STEEPNESS * logs.exp(), fit.solution.left_out * fit.scale
+    evidence = torch.stack([((f * scores).log_softmax(1) * indicators).sum() for f in factors])
+    return (evidence - (logs / _STEEPNESS_SPREAD).square() / 2).softmax(0) @ factors

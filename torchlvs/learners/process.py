@@ -1,0 +1,173 @@
+"""A Gaussian process on a geometry's views, with the weights of its terms learnt from the labels.
+
+Its mean is a ridge fit on linear features and kernel values, so it needs no iteration, and each
+label's prediction from all the others comes with it.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlvs.geometry.base import Prior, Views, squared_distances
+
+# The standard deviation of a weight's logarithm around its expected share.
+WEIGHT_SPREAD = 1.0
+# The indicators of many classes are far from independent, so they count as this many targets.
+INDEPENDENT_TARGETS = 2.0
+# The weights are learnt from at most this many labels.
+_WEIGHING_ROWS, _WEIGHING_STEPS, _SETTLED = 600, 40, 0.03
+# Past the first number of labels, the smooth terms pass through only the second number of them.
+_EXACT_ROWS, _BASIS_ROWS = 3072, 2048
+_CONSTANT_VARIANCE, _LEAST_NOISE = 0.3, 1e-7
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A prior with its weights settled.
+
+    Attributes:
+        slopes: The variance of each linear feature's slope.
+        curves: For each smooth term, its set of points, its sharpness and its weight.
+        noise: The variance of a label's own error.
+    """
+
+    slopes: Tensor
+    curves: tuple[tuple[int, float, float], ...]
+    noise: float
+
+    def smooth(self, rows: Views, others: Views) -> Tensor:
+        """The sum of the smooth terms."""
+        return smooth_kernel(self.curves, rows.curved, others.curved)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A fit: ``linear·slopes + smooth kernel to the basis·pulls + constant``.
+
+    Attributes:
+        left_out: The prediction for each fitted row by the fit without it.
+    """
+
+    kernel: Kernel
+    slopes: Tensor
+    basis: Views
+    pulls: Tensor
+    constant: Tensor
+    left_out: Tensor
+
+    def predict(self, rows: Views) -> Tensor:
+        """Shape ``(len(rows), targets)``, on the rows' device and in their dtype."""
+        slopes, pulls, constant, *basis = (
+            part.to(rows.linear.dtype).to(rows.linear.device)
+            for part in (self.slopes, self.pulls, self.constant, *self.basis.curved)
+        )
+        blocks = (rows[start : start + _BASIS_ROWS] for start in range(0, len(rows), _BASIS_ROWS))
+        smooth = [smooth_kernel(self.kernel.curves, b.curved, tuple(basis)) @ pulls for b in blocks]
+        return rows.linear @ slopes + torch.cat(smooth) + constant
+
+
+def smooth_kernel(
+    curves: tuple[tuple[int, float, float], ...],
+    points: tuple[Tensor, ...],
+    others: tuple[Tensor, ...],
+) -> Tensor:
+    """Σ weight·exp(−sharpness·distance²) over the curves."""
+    distances = [squared_distances(*pair) for pair in zip(points, others, strict=True)]
+    terms = (weight * (-sharpness * distances[view]).exp() for view, sharpness, weight in curves)
+    return sum(terms, torch.zeros_like(distances[0]))
+
+
+def weigh_terms(prior: Prior, rows: Views, targets: Tensor) -> Kernel:
+    """The most probable weights, given float64 targets of unit variance in random order."""
+    rows, targets = rows[:_WEIGHING_ROWS], targets[:_WEIGHING_ROWS]
+    (count, outputs), profiles = targets.shape, prior.profiles.to(targets.device).double()
+    distances = [squared_distances(points, points) for points in rows.curved]
+    identity = torch.eye(count, dtype=targets.dtype, device=targets.device)
+    terms = torch.stack(
+        [
+            *(rows.linear * profile @ rows.linear.T for profile in profiles),
+            *((-sharpness * distances[view]).exp() for view, sharpness in prior.curves),
+            identity,
+        ]
+    ).flatten(1)
+    logs = expected = targets.new_tensor(prior.shares).log()
+    bent = (torch.arange(len(logs), device=logs.device) >= prior.straight_terms).double()
+    spreads = torch.diag(torch.full_like(logs, WEIGHT_SPREAD**2))
+    precision = 2 * torch.linalg.inv(spreads + prior.curvature_spread**2 * bent.outer(bent))
+    fixed = _CONSTANT_VARIANCE + _LEAST_NOISE * identity
+    evidence = min(outputs, INDEPENDENT_TARGETS)
+    for _ in range(_WEIGHING_STEPS):
+        inverse = _inverse((logs.exp() @ terms).view(count, count) + fixed)
+        pulls = inverse @ targets
+        # Twice the log-likelihood's slope is what a term explains less what it costs.
+        explained = evidence * logs.exp() * (terms @ (pulls @ pulls.T).flatten()) / outputs
+        cost = evidence * logs.exp() * (terms @ inverse.flatten())
+        slope = explained - cost - precision @ (logs - expected)
+        step = torch.linalg.solve(torch.diag(explained.maximum(cost)) + precision, slope)
+        logs = logs + step.clamp(-1, 1)
+        if step.abs().max() < _SETTLED:
+            break
+    *smooth, noise = logs[len(profiles) :].exp().tolist()
+    curves = tuple((*curve, weight) for curve, weight in zip(prior.curves, smooth, strict=True))
+    return Kernel(logs[: len(profiles)].exp() @ profiles, curves, noise + _LEAST_NOISE)
+
+
+def solve(kernel: Kernel, rows: Views, targets: Tensor) -> Solution:
+    """The posterior mean, given float64 rows in random order."""
+    if len(rows) > _EXACT_ROWS:
+        return _solve_through_basis(kernel, rows, targets)
+    weighted = rows.linear * kernel.slopes
+    covariance = weighted @ rows.linear.T + kernel.smooth(rows, rows) + _CONSTANT_VARIANCE
+    covariance.diagonal().add_(kernel.noise)
+    inverse = _inverse(covariance)
+    pulls = inverse @ targets
+    left_out = targets - pulls / inverse.diagonal()[:, None]
+    constant = _CONSTANT_VARIANCE * pulls.sum(0)
+    return Solution(kernel, weighted.T @ pulls, rows, pulls, constant, left_out)
+
+
+def _solve_through_basis(kernel: Kernel, rows: Views, targets: Tensor) -> Solution:
+    """A ridge fit on Nyström features, whose time is linear in the labels."""
+    basis, variance = rows[:_BASIS_ROWS], sum(weight for *_, weight in kernel.curves)
+    among_basis = kernel.smooth(basis, basis)
+    among_basis.diagonal().add_(1e-8 * variance)
+    root = torch.linalg.cholesky(among_basis).T
+    spans = [slice(start, start + _BASIS_ROWS) for start in range(0, len(rows), _BASIS_ROWS)]
+
+    def features(span: slice) -> tuple[Tensor, Tensor]:
+        """Also each row's noise, which takes in what the basis misses of it."""
+        near = kernel.smooth(rows[span], basis)
+        smooth = torch.linalg.solve_triangular(root, near, upper=True, left=False)
+        both = torch.cat([rows.linear[span] * kernel.slopes.sqrt(), smooth], 1)
+        noise = kernel.noise + (variance - smooth.square().sum(1, keepdim=True)).relu()
+        return torch.nn.functional.pad(both, (0, 1), value=_CONSTANT_VARIANCE**0.5), noise
+
+    width = len(kernel.slopes) + len(basis) + 1
+    gram = torch.eye(width, dtype=targets.dtype, device=targets.device)
+    moments = targets.new_zeros(width, targets.shape[1])
+    for span in spans:
+        block, noise = features(span)
+        gram.addmm_(block.T, block / noise)
+        moments.addmm_(block.T, targets[span] / noise)
+    inverse, left_out = _inverse(gram), targets.clone()
+    coefficients = inverse @ moments
+    for span in spans:
+        block, noise = features(span)
+        leverage = (block @ inverse * block).sum(1, keepdim=True) / noise
+        left_out[span] -= (targets[span] - block @ coefficients) / (1 - leverage).clamp(min=1e-9)
+    slopes, smooth, constant = coefficients.split([len(kernel.slopes), len(basis), 1])
+    return Solution(
+        kernel,
+        slopes * kernel.slopes.sqrt()[:, None],
+        basis,
+        torch.linalg.solve_triangular(root, smooth, upper=True),
+        constant[0] * _CONSTANT_VARIANCE**0.5,
+        left_out,
+    )
+
+
+def _inverse(covariance: Tensor) -> Tensor:
+    # Relative to the diagonal, so that a far outlier's rounding cannot break the factorisation.
+    covariance.diagonal().mul_(1 + 1e-11)
+    return torch.cholesky_inverse(torch.linalg.cholesky(covariance))
