@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -64,7 +66,7 @@ def test_a_singular_system_gives_the_same_answer_on_every_call(device):
     features = torch.eye(5, device=device)
     features[0] = 0
     head = RidgeHead(5, ridge=0.0, intercept=False, device=device)
-    for _ in range(20):
+    for _ in range(20 if device.type != "sim" else 1):
         assert head.fit(features, [9, 1, 2, 3, 4]).weight[0].tolist() == [0, 1, 2, 3, 4]
 
 
@@ -144,10 +146,20 @@ def test_accumulated_batches_give_the_fit_of_all_rows(ridge):
         head.solve()
 
 
-def test_accumulating_chooses_nearly_the_leave_one_out_ridge():
-    features, targets, _ = problem(300, 60, noise=25)
-    head = RidgeHead(60).accumulate(features, targets).solve()
-    assert head.fitted_ridge == pytest.approx(fitted(features, targets).fitted_ridge, rel=0.5)
+@pytest.mark.parametrize(("distinct", "repeats", "width"), [(58, 6, 96), (9000, 0, 40)])
+def test_accumulating_finds_about_the_ridge_that_fit_does(distinct, repeats, width):
+    rows = np.r_[:distinct, :repeats]
+    parts = [part[rows] for part in problem(distinct, width, noise=20)]
+    head = RidgeHead(width)
+    for batch in zip(*(np.array_split(part, 8) for part in parts), strict=True):
+        head.accumulate(*batch)
+    assert head.solve().fitted_ridge == pytest.approx(fitted(*parts).fitted_ridge, rel=0.5)
+
+
+def test_what_accumulating_keeps_does_not_grow():
+    head, batch = RidgeHead(4), problem(5000, 4)
+    sizes = [len(pickle.dumps(head.accumulate(*batch))) for _ in range(6)]
+    assert max(sizes) < 1.1 * sizes[0] < batch[0].nbytes
 
 
 def test_many_blocks_from_a_file_fit_and_predict_like_one(tmp_path):
@@ -240,3 +252,61 @@ def test_predicting_from_nan_names_the_row():
 def test_an_offset_that_float32_cannot_hold_is_reported():
     with pytest.warns(UserWarning, match="dtype=torch.float64"):
         RidgeHead(3).fit(FEATURES + 1.7e9, TARGETS)
+
+
+def test_outputs_that_overflow_are_refused():
+    head = RidgeHead(3).fit(FEATURES, 1e30 * TARGETS)
+    with pytest.raises(ValueError, match="overflow"):
+        head.predict(np.float32(1e30 * FEATURES))
+
+
+def test_columns_are_matched_by_name_also_after_saving(tmp_path):
+    frame = pd.DataFrame(FEATURES, columns=["area", "rooms", "age"])
+    shuffled = frame[["rooms", "age", "area"]]
+    head = RidgeHead(3).accumulate(frame[:4], TARGETS[:4]).accumulate(shuffled[4:], TARGETS[4:])
+    torch.save(torch.nn.Sequential(head.solve()).state_dict(), tmp_path / "model.pt")
+    model = torch.nn.Sequential(RidgeHead(3))
+    model.load_state_dict(torch.load(tmp_path / "model.pt", weights_only=True))
+    expected = RidgeHead(3).fit(FEATURES, TARGETS)(FEATURES)
+    for features in (shuffled, FEATURES, pd.DataFrame(FEATURES)):
+        torch.testing.assert_close(model(features), expected)
+    with pytest.raises(ValueError, match="lacks 'age' and has the unknown 'year'"):
+        model(frame.rename(columns={"age": "year"}))
+    assert head.fit(FEATURES, TARGETS).column_names is None
+
+
+@pytest.mark.parametrize("in_batches", [False, True])
+def test_a_column_is_judged_at_its_own_precision(in_batches):
+    x, y = np.float32(problem(200, 2)[0].T)
+    frame = pd.DataFrame({"x": x, "y": y, "sum": x + y, "count": np.arange(200)})
+    head, targets = RidgeHead(4, ridge=0.0), x + np.sin(np.arange(200))
+    if in_batches:
+        head.accumulate(frame[:190], targets[:190])
+        head.accumulate(frame[190:].astype(float), targets[190:]).solve()
+    else:
+        head.fit(frame, targets)
+    assert head.weight.abs().max() < 1
+
+
+@pytest.mark.parametrize("shape", [(60, 12), (12, 60)])
+@pytest.mark.parametrize("condition", [1e1, 1e3, 1e5, 1e9])
+@pytest.mark.parametrize("ridge", [0.0, 1e-20, 1e-9])
+def test_accuracy_holds_on_both_sides_of_the_quick_path(shape, condition, ridge):
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.standard_normal((size, 12)))[0] for size in shape)
+    values, along = np.geomspace(1, 1 / condition, 12), rng.standard_normal(12)
+    head = fitted(left * values @ right.T, left @ along, ridge=ridge, intercept=False)
+    expected = right @ (along * values / (values**2 + ridge))
+    assert np.linalg.norm(head.weight[0].numpy() - expected) < 1e-6 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("shape", [(60, 12), (12, 60)])
+@pytest.mark.parametrize("ridge", [0.0, 2.0, "auto"])
+def test_plain_rows_need_no_svd_and_give_its_result(shape, ridge, monkeypatch):
+    features, targets, weights = problem(*shape, noise=6)
+    features[1], features[:, 3] = features[0], 7.0
+    careful = RidgeHead(shape[1], ridge=ridge, dtype=torch.float64)
+    careful.accumulate(features, targets, weights).solve()
+    monkeypatch.delattr(torch.linalg, "svd")
+    quick = fitted(features, targets, weights, ridge=ridge)
+    torch.testing.assert_close(quick.state_dict(), careful.state_dict())

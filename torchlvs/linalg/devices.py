@@ -26,6 +26,11 @@ def device_for(device: torch.device, dtype: torch.dtype) -> torch.device:
     return device
 
 
+def moved(values: Tensor, device: torch.device) -> Tensor:
+    """``values`` on ``device``, narrowed to float32 if that has no float64."""
+    return (values if device_for(device, values.dtype) == device else values.float()).to(device)
+
+
 def host_zeros(*shape: int) -> Tensor:
     """Float64 zeros on the CPU, whatever torch's default device and dtype are."""
     return torch.zeros(shape, dtype=torch.float64, device=HOST)

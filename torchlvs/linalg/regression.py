@@ -8,8 +8,66 @@ from torch import Tensor
 from torchlvs.linalg.devices import to_host
 from torchlvs.linalg.frame import rough_mean
 from torchlvs.linalg.moments import absorb
-from torchlvs.linalg.rank import direction_magnitudes, noise_levels, reciprocal
+from torchlvs.linalg.rank import _ALWAYS_SIGNAL, _ROUNDING_MARGIN, reciprocal
 from torchlvs.linalg.spectrum import graded_svd
+
+
+@dataclass(frozen=True)
+class Centring:
+    """Where the weighted mean of features and targets lies. Without an intercept, at zero.
+
+    Attributes:
+        origin: A point near the mean, which takes large offsets off exactly.
+        centre: The mean, measured from there.
+    """
+
+    origin: Tensor
+    centre: Tensor
+    total_weight: float
+    num_rows: int
+    intercept: bool
+
+    @property
+    def mean(self) -> Tensor:
+        """Shape ``(d + outputs,)``."""
+        return self.origin + self.centre
+
+    def offsets(self, norms: Tensor) -> Tensor:
+        """Each feature's mean over its spread, given the norms of the centred, weighted columns."""
+        return self.mean[: len(norms)] * self.total_weight**0.5 * reciprocal(norms)
+
+
+def column_noise(largest: Tensor, directions: Tensor, offsets: Tensor, epsilons: Tensor) -> Tensor:
+    """The singular value up to which each direction is null, for columns of unit norm.
+
+    Args:
+        largest: The largest singular value.
+        directions: Unit vectors, as columns.
+        offsets: Each column's mean over its spread. A column with a large offset was rounded that
+            much more coarsely.
+        epsilons: The machine epsilon at which the user stored each column.
+    """
+    parts = directions.square().T
+    rounding = (parts @ (epsilons.square() * (1 + offsets.square()))).sqrt()
+    return noise_level(rounding, largest * (parts @ noise_floors(epsilons).square()).sqrt())
+
+
+def noise_level(rounding: Tensor, floor: Tensor) -> Tensor:
+    """What is still null, given the spacing of the stored values and a floor."""
+    return torch.maximum((_ROUNDING_MARGIN * rounding).clamp(max=_ALWAYS_SIGNAL), floor)
+
+
+def noise_floors(epsilons: Tensor) -> Tensor:
+    """For each precision, the share of the largest singular value that is always null."""
+    # Features come out of long computations, whose errors add up to many times eps. The floors
+    # lie between that and the promised condition numbers of 10⁴ and 10¹⁰.
+    return torch.full_like(epsilons, 8e-6).masked_fill_(epsilons < 1e-10, 2e-11)
+
+
+def worst_noise(centring: Centring, norms: Tensor, epsilons: Tensor) -> float:
+    """A singular value of the standardised columns above which no direction is rounding error."""
+    rounding = epsilons * (1 + to_host(centring.offsets(norms)).square()).sqrt()
+    return float(noise_level(rounding.max(), noise_floors(epsilons).max() * len(norms) ** 0.5))
 
 
 class Summary:
@@ -19,9 +77,8 @@ class Summary:
     arises: that is the dual form.
     """
 
-    def __init__(self, in_features: int, intercept: bool) -> None:
-        self.in_features, self.intercept = in_features, intercept
-        self.input_dtype = torch.float64
+    def __init__(self, intercept: bool) -> None:
+        self.intercept = intercept
         self.factor: Tensor | None = None
         self.origin: Tensor | None = None
         self.num_rows = 0
@@ -62,35 +119,32 @@ class Axes:
 class Problem:
     """A summary, centred and reduced to the directions that are not rounding error.
 
+    This is the careful path, for any condition and any units. Its SVDs run on the CPU, whose
+    solver keeps small singular values.
+
     Args:
         summary: At least one row.
-        precision: The dtype relative to which directions count as null.
+        epsilons: How finely each feature was rounded, which decides what counts as null.
     """
 
-    def __init__(self, summary: Summary, precision: torch.dtype) -> None:
+    def __init__(self, summary: Summary, epsilons: Tensor) -> None:
         assert summary.factor is not None
         assert summary.origin is not None
-        factor, width = to_host(summary.factor), summary.in_features
-        self.intercept, self.num_rows = summary.intercept, summary.num_rows
-        self.origin, self.total_weight = to_host(summary.origin), 0.0
-        self.centre = torch.zeros_like(self.origin)
+        factor, origin, width = to_host(summary.factor), to_host(summary.origin), len(epsilons)
+        centre, total_weight = torch.zeros_like(origin), 0.0
         if summary.intercept:
-            self.total_weight = float(factor[0, 0]) ** 2
-            self.centre = factor[0, 1:] / factor[0, 0]
+            centre, total_weight = factor[0, 1:] / factor[0, 0], float(factor[0, 0]) ** 2
             factor = factor[1:, 1:]
+        self.centring = Centring(origin, centre, total_weight, summary.num_rows, summary.intercept)
         features, targets = factor[:, :width], factor[:, width:]
-        self.mean = self.origin + self.centre
-        variances = targets.square().sum(0) / (self.total_weight or 1.0)
-        self.target_scale = (variances + self.mean[width:].square()).sqrt()
 
         # Rank is decided on unit columns, so that a column's unit cannot hide it.
         peak = features.abs().amax(0) if len(features) else features.new_zeros(width)
         self._norms = peak * torch.linalg.vector_norm(features * reciprocal(peak), dim=0)
         self._unit = reciprocal(self._norms)
         left, values, transposed = torch.linalg.svd(features * self._unit, full_matrices=False)
-        offsets = self.mean[:width] * self.total_weight**0.5 * self._unit
-        magnitudes = direction_magnitudes(transposed.T, offsets)
-        kept = values > noise_levels(values[:1].sum(), magnitudes, precision)
+        offsets = self.centring.offsets(self._norms)
+        kept = values > column_noise(values[:1].sum(), transposed.T, offsets, epsilons)
         self._values, self._vectors = values[kept], transposed[kept].T
         self._targets = left[:, kept].T @ targets
         self.rank = len(self._values)

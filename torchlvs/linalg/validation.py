@@ -1,21 +1,26 @@
 """Choosing a ridge by closed-form cross-validation."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import reduce
+from operator import add
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs.linalg.regression import Axes, Problem
+from torchlvs._random import row_uniforms
+from torchlvs.linalg.regression import Axes, Centring
 
 _RIDGES_PER_DECADE = 6
 _MAX_RIDGES = 160
 # A row whose leverage is this close to one is fitted exactly; what is left of it is rounding.
 _INTERPOLATED = 1e-9
+_FEWEST_KEPT_ROWS = 1024
 
 
 def by_leave_one_out(
-    problem: Problem, axes: Axes, batches: Iterable[tuple[Tensor, Tensor]]
+    centring: Centring, axes: Axes, batches: Iterable[tuple[Tensor, Tensor]]
 ) -> float:
     """The ridge with the least Σ wᵢ·(error on row i of the fit without row i)².
 
@@ -23,38 +28,80 @@ def by_leave_one_out(
     sum estimates the loss on the pool that the rows stand for.
     """
     ridges = _candidates(axes)
-    shrinkage = axes.shrinkage(ridges)
-    errors, width = torch.zeros_like(ridges), len(axes.whitening)
-    for table, weights in batches:
-        origin, centre, whitening, targets, shrink = (
-            part.to(table.device)
-            for part in (problem.origin, problem.centre, axes.whitening, axes.targets, shrinkage)
+    found = _row_errors(centring, axes, ridges, batches)
+    return _best(ridges, reduce(add, ((errors / slack.square()).sum(0) for errors, slack in found)))
+
+
+class KeptRows:
+    """A bounded sample of a stream's rows, from which to choose a ridge once the rest are gone.
+
+    It holds every row until there are 2·max(d, 1024), and then a priority sample. Leaving a row out
+    adds its weight times its leverage to the loss, so the chances go by the squared weights.
+    """
+
+    def __init__(self) -> None:
+        self._parts: tuple[tuple[Tensor, Tensor], ...] = ()
+        self._priorities, self._threshold, self._seen = np.empty(0), 0.0, 0
+
+    def add(self, table: Tensor, weights: Tensor, host_weights: np.ndarray) -> None:
+        """Offer a batch. Nothing is changed in place, so a shallow copy is a snapshot."""
+        priorities = host_weights / row_uniforms(0, self._seen, self._seen + len(table)) ** 0.5
+        self._seen += len(table)
+        self._parts += ((table, weights),)
+        self._priorities = np.r_[self._priorities, priorities]
+        size = max(_FEWEST_KEPT_ROWS, table.shape[1])
+        if len(self._priorities) > 2 * size:
+            self._keep_above(np.partition(self._priorities, -size - 1)[-size - 1])
+
+    def best_ridge(self, centring: Centring, axes: Axes, residual: float) -> float:
+        """As :func:`by_leave_one_out`, given the loss of least squares on all rows."""
+        self._keep_above(self._threshold)
+        if not self._threshold:
+            return by_leave_one_out(centring, axes, self._parts)
+        # The loss on the fitted rows is known. The sample need only say what leaving out adds.
+        ridges, (_, weights) = _candidates(axes), self._parts[0]
+        total = residual + axes.targets.square().sum(1) @ axes.shrinkage(ridges).square()
+        stands_for = (self._threshold / weights).square().clamp(min=1)
+        for errors, slack in _row_errors(centring, axes, ridges, self._parts):
+            total += (stands_for @ (errors / slack.square() - errors)).to(total.device)
+        return _best(ridges, total)
+
+    def _keep_above(self, threshold: float) -> None:
+        self._threshold = max(self._threshold, threshold)
+        kept, device = np.flatnonzero(self._priorities > self._threshold), self._parts[-1][0].device
+        places = torch.from_numpy(kept).to(device, non_blocking=True)
+        table, weights = (
+            torch.cat([part.to(device) for part in parts])[places]
+            for parts in zip(*self._parts, strict=True)
         )
-        centred = (table - origin - centre) * weights.sqrt()[:, None]
+        self._parts, self._priorities = ((table, weights),), self._priorities[kept]
+
+
+def _row_errors(
+    centring: Centring, axes: Axes, ridges: Tensor, batches: Iterable[tuple[Tensor, Tensor]]
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """For each batch, the weighted squared residuals and 1 − leverage: ``(rows, ridges)``."""
+    width, rank = axes.whitening.shape
+    parts = [centring.origin, centring.centre, axes.whitening, axes.targets, axes.shrinkage(ridges)]
+    for table, weights in batches:
+        parts = [part.to(table.device) for part in parts]
+        origin, centre, whitening, targets, shrinkage = parts
+        centred = (table - origin).sub_(centre).mul_(weights.sqrt()[:, None])
         whitened = centred[:, :width] @ whitening
         # Residual and 1 − leverage are each the unpenalised part plus what the ridge adds, so
         # that neither cancels when the fit nearly interpolates.
         unexplained = 1 - whitened.square().sum(1)
-        if problem.intercept:
-            unexplained -= weights / problem.total_weight
-        inexact = (unexplained > _INTERPOLATED) & (
-            problem.num_rows > problem.rank + problem.intercept
-        )
-        slack = (unexplained * inexact)[:, None] + whitened.square() @ shrink
+        if centring.intercept:
+            unexplained -= weights / centring.total_weight
+        inexact = (unexplained > _INTERPOLATED) & (centring.num_rows > rank + centring.intercept)
+        slack = (unexplained * inexact)[:, None] + whitened.square() @ shrinkage
         residuals = (centred[:, width:] - whitened @ targets) * inexact[:, None]
+        errors = torch.zeros_like(slack)
         for residual, target in zip(residuals.T, targets.T, strict=True):
-            shrunk = residual[:, None] + (whitened * target) @ shrink
-            errors += (shrunk / slack).square().sum(0).cpu()
-    return _best(ridges, errors)
-
-
-def by_generalised_cross_validation(problem: Problem, axes: Axes) -> float:
-    """The same with every row given the mean leverage, for when the rows are no longer at hand."""
-    ridges = _candidates(axes)
-    shrinkage = axes.shrinkage(ridges)
-    spare_rows = problem.num_rows - problem.rank - problem.intercept
-    loss = problem.residual * (spare_rows > 0) + axes.targets.square().sum(1) @ shrinkage.square()
-    return _best(ridges, loss / (spare_rows + shrinkage.sum(0)).square())
+            errors += torch.addmm(
+                residual[:, None], whitened, target[:, None] * shrinkage
+            ).square_()
+        yield errors, slack
 
 
 def _candidates(axes: Axes) -> Tensor:
@@ -66,6 +113,6 @@ def _candidates(axes: Axes) -> Tensor:
 
 
 def _best(ridges: Tensor, errors: Tensor) -> float:
-    errors = errors.nan_to_num(nan=math.inf)
+    ridges, errors = ridges.cpu(), errors.cpu().nan_to_num(nan=math.inf)
     # Where the data cannot tell ridges apart, as with two rows, the largest is the safest.
     return float(ridges[errors <= errors.min() * (1 + 1e-9)].max())

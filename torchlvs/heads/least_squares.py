@@ -1,0 +1,116 @@
+"""Weighted ridge regression by the quickest way that is accurate, from rows or from batches."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlvs._checks import Ridge
+from torchlvs.heads.examples import Examples, check_some_weight
+from torchlvs.linalg.devices import host_zeros
+from torchlvs.linalg.normal import TallEquations, WideEquations
+from torchlvs.linalg.regression import Axes, Problem, Summary, ridge_coefficients
+from torchlvs.linalg.rows import check_size
+from torchlvs.linalg.validation import KeptRows, by_leave_one_out
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A linear fit in float64.
+
+    Attributes:
+        coefficients: Shape ``(d, outputs)``.
+        mean: A point on the fit, features and then targets. Without an intercept, zero.
+        ridge: The penalty.
+        target_sizes: The weighted root mean square of each target.
+    """
+
+    coefficients: Tensor
+    mean: Tensor
+    ridge: float
+    target_sizes: Tensor
+
+
+def fit_ridge(examples: Examples, ridge: Ridge, intercept: bool) -> Fit:
+    """Fit by the normal equations, or by a QR and SVDs if those would lose too many digits."""
+    epsilons, sizes = examples.source.epsilons, target_sizes(examples)
+    equations = (
+        TallEquations(examples.batches(), epsilons, intercept)
+        if len(examples) > len(epsilons)
+        else WideEquations(*examples.whole(), epsilons, intercept)
+    )
+    if ridge != "auto":
+        if (coefficients := equations.coefficients(ridge)) is not None:
+            return Fit(coefficients, equations.centring.mean, ridge, sizes)
+    elif (axes := equations.axes()) is not None:
+        best = by_leave_one_out(equations.centring, axes, examples.batches())
+        return Fit(ridge_coefficients(axes, best), equations.centring.mean, best, sizes)
+    del equations
+
+    def choose(problem: Problem, axes: Axes) -> float:
+        return by_leave_one_out(problem.centring, axes, examples.batches())
+
+    summary = Summary(intercept)
+    for batch in examples.batches():
+        summary.add(*batch)
+    return _fit_carefully(summary, epsilons, ridge, choose, sizes)
+
+
+def target_sizes(examples: Examples) -> Tensor:
+    """The weighted root mean square of each target."""
+    return (examples.weights @ examples.targets.square() / examples.weights.sum()).sqrt()
+
+
+class Accumulator:
+    """What a fit needs of batches that cannot be read again. A shallow copy is a snapshot."""
+
+    def __init__(self, intercept: bool) -> None:
+        self.column_names: tuple[str, ...] | None = None
+        self._summary, self._kept = Summary(intercept), KeptRows()
+        self._epsilons = self._target_squares = self._total_weight = host_zeros()
+
+    def add(self, examples: Examples) -> None:
+        """Take in a batch."""
+        source, start = examples.source, 0
+        check_size(self._summary.num_rows + source.num_rows, source.num_columns)
+        self._summary, self._kept = copy.copy(self._summary), copy.copy(self._kept)
+        for table, weights in examples.batches():
+            self._summary.add(table, weights)
+            self._kept.add(table, weights, examples.weights[start : start + len(table)].numpy())
+            start += len(table)
+        self.column_names = self.column_names or source.column_names
+        self._epsilons = torch.maximum(self._epsilons, source.epsilons)
+        self._target_squares = self._target_squares + examples.weights @ examples.targets.square()
+        self._total_weight = self._total_weight + examples.weights.sum()
+
+    def solve(self, ridge: Ridge) -> Fit:
+        """Fit to all batches."""
+        check_some_weight(self._summary.num_rows)
+
+        def choose(problem: Problem, axes: Axes) -> float:
+            return self._kept.best_ridge(problem.centring, axes, problem.residual)
+
+        sizes = (self._target_squares / self._total_weight).sqrt()
+        return _fit_carefully(self._summary, self._epsilons, ridge, choose, sizes)
+
+
+def _fit_carefully(
+    summary: Summary,
+    epsilons: Tensor,
+    ridge: Ridge,
+    choose: Callable[[Problem, Axes], float],
+    sizes: Tensor,
+) -> Fit:
+    if ridge not in (0, "auto"):
+        # A ridge that the user chose tames weak directions itself, so none needs to be dropped.
+        epsilons = torch.full_like(epsilons, torch.finfo(torch.float64).eps)
+    problem = Problem(summary, epsilons)
+    if ridge == 0 or problem.rank == 0:
+        coefficients, ridge = problem.least_squares(), 0.0 if ridge == "auto" else ridge
+    else:
+        axes = problem.axes()
+        ridge = choose(problem, axes) if ridge == "auto" else ridge
+        coefficients = ridge_coefficients(axes, ridge)
+    return Fit(coefficients, problem.centring.mean, ridge, sizes)

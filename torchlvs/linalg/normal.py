@@ -1,0 +1,157 @@
+"""Ridge regression by the normal equations, for rows whose condition allows it.
+
+Forming XᵀX or XXᵀ is several times quicker than a QR and an SVD, but squares the condition number.
+So each function here measures it, and returns None unless half of float64's digits survive.
+"""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from torchlvs._random import random_stream
+from torchlvs.linalg.frame import rough_mean
+from torchlvs.linalg.rank import reciprocal
+from torchlvs.linalg.regression import Axes, Centring, worst_noise
+from torchlvs.linalg.tiling import column_panels, mirror_
+
+_MAX_CONDITION = 1e8
+# Squares below this have lost digits to underflow, or are about to.
+_LEAST_SQUARE = 1e-280
+# A singular value of unit columns that is null at every precision.
+_NULL = 2e-11
+_PROBES, _PROBE_STEPS = 4, 3
+
+
+class TallEquations:
+    """XᵀX and XᵀY for centred, weighted rows, summed in one pass.
+
+    Args:
+        batches: Float64 features and targets side by side, which are overwritten, and weights.
+        epsilons: How finely each feature was rounded.
+        intercept: Whether to centre.
+    """
+
+    def __init__(
+        self, batches: Iterable[tuple[Tensor, Tensor]], epsilons: Tensor, intercept: bool
+    ) -> None:
+        width, count = len(epsilons), 0
+        for table, weights in batches:
+            if not count:
+                origin, total = rough_mean(table) * intercept, weights.new_zeros(())
+                products = table.new_zeros(width, table.shape[1])
+                sums, varies = torch.zeros_like(origin), torch.zeros_like(origin)
+                panels = column_panels(width, table.device)
+            roots = weights.sqrt()
+            table.sub_(origin).mul_(roots[:, None])
+            for panel in panels:
+                products[panel, panel.start :].addmm_(table[:, panel].T, table[:, panel.start :])
+            sums.addmv_(table.T, roots)
+            torch.maximum(varies, table.amax(0).abs_(), out=varies)
+            total, count = total + weights.sum(), count + len(table)
+        self.centring = Centring(origin, sums / total * intercept, float(total), count, intercept)
+        # Errors scale with the sums as they were before the centre was taken off.
+        self._squares = mirror_(products[:, :width]).diagonal().clone()
+        self._in_range = bool(
+            products.isfinite().all()
+            & ((self._squares > _LEAST_SQUARE) | (varies[:width] + sums[:width].abs() == 0)).all()
+        )
+        products.addr_(sums[:width], self.centring.centre, alpha=-1)
+        self._gram, self._cross, self._epsilons = products[:, :width], products[:, width:], epsilons
+
+    def coefficients(self, ridge: float) -> Tensor | None:
+        """The fit at a given ridge, shape ``(d, outputs)``."""
+        if not self._in_range:
+            return None
+        # A constant column gets an equation of its own, whose answer is zero.
+        added = ridge + (self._squares == 0).double()
+        least = 0.0 if ridge else self._noise() ** 2
+        return _solve(self._gram + added.diag(), self._squares + added, self._cross, least)
+
+    def axes(self) -> Axes | None:
+        """The axes along which a ridge acts."""
+        live = (self._squares > 0).nonzero()[:, 0]
+        if not self._in_range or not len(live):
+            return None
+        squares, vectors = torch.linalg.eigh(self._gram[live][:, live])
+        largest = self._squares.max()
+        least = squares[-1].maximum(largest) / _MAX_CONDITION
+        if not squares[0] > least.maximum(largest * self._noise() ** 2):
+            return None
+        values = squares.sqrt()
+        right = vectors.new_zeros(len(self._gram), len(live)).index_copy_(0, live, vectors)
+        whitening = right / values
+        return Axes(values, right, whitening, whitening.T @ self._cross)
+
+    def _noise(self) -> float:
+        return worst_noise(self.centring, self._gram.diagonal().clamp(min=0).sqrt(), self._epsilons)
+
+
+class WideEquations:
+    """The dual form, with XXᵀ, for no more rows than columns. The arguments are one batch."""
+
+    def __init__(self, table: Tensor, weights: Tensor, epsilons: Tensor, intercept: bool) -> None:
+        origin, total, roots = table[0] * intercept, weights.sum(), weights.sqrt()
+        centre = weights @ table.sub_(origin) / total * intercept
+        self.centring = Centring(origin, centre, float(total), len(table), intercept)
+        table.sub_(centre).mul_(roots[:, None])
+        self._rows, self._targets = table[:, : len(epsilons)], table[:, len(epsilons) :]
+        self._gram, self._epsilons = self._rows @ self._rows.T, epsilons
+        self._constant = roots / total.sqrt() * intercept
+        self._in_range = bool(self._gram.isfinite().all() & (self._gram.trace() > _LEAST_SQUARE))
+
+    def coefficients(self, ridge: float) -> Tensor | None:
+        """The fit at a given ridge, shape ``(d, outputs)``."""
+        if not self._in_range:
+            return None
+        if ridge == 0:
+            axes = self.axes()
+            return None if axes is None else axes.whitening @ axes.targets
+        # Centring leaves a null direction, in which the targets have no part. Fill it in.
+        typical = self._gram.diagonal().mean()
+        matrix = torch.addr(self._gram, self._constant, self._constant * typical)
+        matrix.diagonal().add_(ridge)
+        solved = _solve(matrix, matrix.diagonal().clone(), self._targets, 0.0)
+        return None if solved is None else self._rows.T @ solved
+
+    def axes(self) -> Axes | None:
+        """The axes along which a ridge acts."""
+        if not self._in_range:
+            return None
+        squares, left = torch.linalg.eigh(self._gram)
+        nulls = int((squares < squares[-1] / _MAX_CONDITION).sum())
+        values, scaled = squares[nulls:].sqrt(), self._rows.T @ left
+        peaks = self._rows.abs().amax(0)
+        norms = peaks * torch.linalg.vector_norm(self._rows * reciprocal(peaks), dim=0)
+        # Centring and repeated rows leave directions that are null in every column's own unit.
+        # One that is only small, or that is kept although it is rounding, needs the careful path.
+        left_out = torch.linalg.vector_norm(scaled[:, :nulls] * reciprocal(norms)[:, None])
+        noise = worst_noise(self.centring, norms, self._epsilons)
+        if not (left_out < _NULL) & (values[0] > noise * norms.max()):
+            return None
+        right = scaled[:, nulls:] / values
+        return Axes(values, right, right / values, left[:, nulls:].T @ self._targets)
+
+
+def _solve(matrix: Tensor, sizes: Tensor, right_side: Tensor, least: float) -> Tensor | None:
+    """Solve by Cholesky if, on the scale ``sizes``, no eigenvalue is small or below ``least``."""
+    unit = sizes.rsqrt()[:, None]
+    matrix.mul_(unit).mul_(unit.T)
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    if failed:
+        return None
+
+    def inverse_times(vectors: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(factor, vectors, upper=False)
+        return torch.linalg.solve_triangular(factor.T, half, upper=True)
+
+    # Inverse iteration finds the smallest eigenvalue within a small factor, at d² a step.
+    probes = torch.from_numpy(random_stream(0, "condition").standard_normal((len(unit), _PROBES)))
+    probes = probes.to(matrix.device)
+    for _ in range(_PROBE_STEPS):
+        probes = inverse_times(probes / torch.linalg.vector_norm(probes))
+    smallest = 1 / float(torch.linalg.vector_norm(probes))
+    largest = max(1.0, float(torch.linalg.vector_norm(matrix)))
+    if not smallest > max(largest / _MAX_CONDITION, 10 * least):
+        return None
+    return unit * inverse_times(unit * right_side)
