@@ -88,6 +88,21 @@ def test_redundant_columns_change_neither_rank_nor_leverage(num_rows, dtype):
     np.testing.assert_allclose(pool.leverage(), expected, 1e-3)
 
 
+@pytest.mark.parametrize(("num_rows", "copies"), [(500, 1), (6, 3)])
+def test_each_column_of_a_frame_keeps_its_own_precision(num_rows, copies):
+    rng = np.random.default_rng(0)
+    x, y = rng.standard_normal((2, num_rows)).astype(np.float32)
+    sums = {f"sum {step}": x + np.float32(step) * y for step in range(1, copies + 1)}
+    frame = pd.DataFrame({"x": x, "y": y, **sums, "count": rng.integers(99, size=num_rows)})
+    assert Pool(frame).rank == 4
+    assert_accurate(Pool(frame), frame[["x", "y", "count"]])
+
+
+def test_a_fine_difference_of_float64_columns_counts_beside_float32_ones():
+    x, y, z = np.random.default_rng(0).standard_normal((3, 500))
+    assert Pool(pd.DataFrame({"x": x.astype(np.float32), "y": y, "near": y + 1e-8 * z})).rank == 4
+
+
 def test_unix_times_beside_a_tiny_column():
     plain = np.random.default_rng(0).random((1000, 2))
     pool = Pool(plain * [86_400, 1e-6] + [1.7e9, 1e-6])
@@ -252,7 +267,11 @@ def test_the_first_row_that_is_not_finite_is_named(shape, value):
         (pd.DataFrame({"a": [1, None, 2]}, dtype="Int64"), ValueError, "nan in row 1"),
         (np.ma.masked_equal([[1], [2], [3]], 3), ValueError, "nan in row 2"),
         (None, TypeError, "NoneType"),
-        (torch.zeros(1, 1).expand(20_000, 20_000), ValueError, "16,384.*PCA"),
+        (
+            torch.zeros(1, 1).expand(20_000, 20_000),
+            ValueError,
+            "16,384.*Reduce the columns.*sparse",
+        ),
     ],
 )
 def test_bad_features_are_explained(features, error, message):

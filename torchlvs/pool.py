@@ -3,10 +3,11 @@
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from torchlvs._checks import Ridge, check_integer, check_penalty
-from torchlvs.linalg.devices import device_for
+from torchlvs.linalg.devices import HOST, device_for
 from torchlvs.linalg.factors import Factors, factorise
 from torchlvs.linalg.frame import storage_dtype
 from torchlvs.linalg.ranks import Ranks
@@ -30,8 +31,8 @@ class Pool:
         device: Where the passes run, block by block. By default, where the features are.
         sketch: Estimate the scores through a random projection of this many columns, such as 64.
             It shortens the second pass, and draws stay unbiased.
-        process_group: A ``torch.distributed`` group whose ranks each pass their own rows. The pool
-            is their shards in rank order, and every rank must then make the same calls.
+        process_group: A ``torch.distributed`` group whose processes each pass their own rows. The
+            pool is their shards in order, and every process must then make the same calls.
         num_rows: The length of a stream of blocks, if known. It saves the pass that counts them.
         progress: Whether to show a bar for each pass. By default, only for features that are not
             in memory, and only on a terminal.
@@ -55,7 +56,7 @@ class Pool:
         num_rows: int | None = None,
         progress: bool | None = None,
     ) -> None:
-        ranks = Ranks(process_group)
+        ranks = Ranks(_checked_group(process_group), _likely_device(features, device))
         with ranks.failing_together():
             if sketch is not None:
                 sketch = check_integer(sketch, "sketch", MIN_WIDTH)
@@ -105,7 +106,7 @@ class Pool:
         """Each row's leverage xᵢᵀ(XᵀX + ridge·I)⁻¹xᵢ, which sums to the rank when ridge is 0.
 
         A new ridge costs one more pass. A sketched pool gives estimates, and a pool that is
-        shared by a process group gives the values of this rank's rows.
+        shared by a process group gives the values of this process's rows.
 
         Returns:
             Shape ``(n,)``, on the pool's device: float32 for features of float32 or narrower
@@ -126,6 +127,25 @@ def factors_of(features_or_pool: Any, ridge: Ridge = 0.0, budget: int = 0) -> Fa
         return features_or_pool._factors
     source = as_source(features_or_pool)
     return factorise(Rows(source, source.device, Ranks(), None), True, None, ridge, budget)
+
+
+def _checked_group(group: Any) -> Any:
+    if group is not None and not isinstance(group, dist.ProcessGroup):
+        raise TypeError(
+            f"process_group={group!r} is not a group that this process belongs to. Pass "
+            "torch.distributed.group.WORLD, or a result of new_group in its members alone."
+        )
+    return group
+
+
+def _likely_device(features: Any, device: Any) -> torch.device:
+    """Where the passes will run, as far as can be told before the arguments are checked."""
+    if device is None:
+        return features.device if isinstance(features, Tensor) else HOST
+    try:
+        return torch.device(device)
+    except (RuntimeError, TypeError):
+        return HOST
 
 
 def _usable(device: torch.device | str | int) -> torch.device:

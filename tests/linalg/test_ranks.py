@@ -8,12 +8,14 @@ import weakref
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 import torch.distributed as dist
 
 from tests import reference
 from torchlvs import Pool, select
+from torchlvs.linalg.ranks import Ranks
 from torchlvs.methods._table import METHODS
 
 SHARDED_METHODS = [name for name, method in METHODS.items() if method.sharded]
@@ -44,6 +46,11 @@ def draws(pool, name):
             found[method] = select(pool, 5 if method == "k_dpp" else 20, method=method, seed=4)
         found["cramped"] = select(pool, 22, labeled=range(20), seed=5)
     return found
+
+
+def draw_by_columns(features, group=None):
+    with mock.patch("torchlvs.linalg.factors.MIN_COLUMNS", 1):
+        return select(Pool(features, process_group=group), 8, seed=0)
 
 
 def error_of(action, expected=(ValueError, TypeError)):
@@ -86,6 +93,8 @@ def run_rank(rank, shares, folder):
         "truncated": error_of(lambda: sharded(path)),
         "changed": error_of(lambda: select(changing, 20)),
         "widths": error_of(lambda: sharded(np.ones((9, 2 + last)))),
+        "order": error_of(lambda: sharded(pd.DataFrame(np.eye(2), columns=["ab"[last], "c"]))),
+        "by columns": draw_by_columns(shard_of(POOLS["small"], rank, shares), dist.group.WORLD),
         "budgets": error_of(lambda: select(pools["small"], 20 + last)),
         "one bad budget": error_of(lambda: select(pools["small"], 0 if last else 20)),
         "unseeded": select(pools["small"], 20),
@@ -119,6 +128,28 @@ def test_every_rank_gets_the_single_process_result(results, name):
         assert found.fingerprint == expected.fingerprint
 
 
+def test_the_route_for_many_columns_gives_the_single_process_rows(results):
+    expected = draw_by_columns(POOLS["small"])
+    assert all(torch.equal(result["by columns"].indices, expected.indices) for result in results)
+
+
+@pytest.mark.parametrize(
+    ("bound", "current", "features", "expected"),
+    [(None, 0, "cuda:3", ["cuda:3"]), (None, 2, "cuda:0", []), ("cuda:1", 0, "cpu", ["cuda:1"])],
+)
+def test_nccl_exchanges_on_the_gpu_of_its_own_process(bound, current, features, expected):
+    """There is no GPU here, so this holds only the choice of one."""
+    group, chosen = mock.Mock(bound_device_id=bound), mock.MagicMock()
+    nccl = {"get_world_size": lambda _: 2, "get_rank": lambda _: 1, "get_backend": lambda _: "nccl"}
+    cuda = {"is_available": lambda: True, "current_device": lambda: current, "device": chosen}
+    with (
+        mock.patch.multiple(dist, all_gather_object=mock.DEFAULT, **nccl),
+        mock.patch.multiple(torch.cuda, **cuda),
+    ):
+        Ranks(group, torch.device(features)).gather(0)
+    assert [str(call.args[0]) for call in chosen.call_args_list] == expected
+
+
 def test_ranks_agree_without_a_seed(results):
     assert all(result["unseeded"] == results[0]["unseeded"] for result in results)
 
@@ -130,6 +161,7 @@ def test_ranks_agree_without_a_seed(results):
         ("truncated", "is truncated"),
         ("changed", "changed after it was first read"),
         ("widths", "differ in width"),
+        ("order", "column 'a' where another's have 'b'"),
         ("budgets", "budget differs between ranks"),
         ("one bad budget", "budget=0"),
     ],

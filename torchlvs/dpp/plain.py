@@ -14,7 +14,7 @@ from torchlvs.linalg.arrays import Source
 from torchlvs.linalg.frame import Frame
 from torchlvs.linalg.moments import sum_moments
 from torchlvs.linalg.norms import as_triangle, measure_norms
-from torchlvs.linalg.rank import noise_levels
+from torchlvs.linalg.rank import noise_floors, noise_level
 from torchlvs.linalg.ranks import Ranks
 from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.spectrum import GRAM_RANGE, eigh
@@ -44,8 +44,8 @@ class PlainGram:
         if not moments.in_range:
             return None
         values, vectors = eigh(moments.gram, rows.device)
-        lowest, highest, one = float(values[0]), float(values[-1]), values.new_ones(())
-        noise = float(noise_levels(one, one, source.dtype)) ** 2 * len(values)
+        lowest, highest, epsilon = float(values[0]), float(values[-1]), rows.epsilons.max()
+        noise = float(noise_level(epsilon, noise_floors(epsilon))) ** 2 * len(values)
         # Ten times the usual range, since log-probabilities add up the eigenvalues' errors.
         floor = max(highest * max(10 * GRAM_RANGE, noise), _SMALLEST)
         is_sound = lowest > floor and highest < _LARGEST

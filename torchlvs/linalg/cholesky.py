@@ -18,7 +18,7 @@ from torchlvs._random import random_stream
 from torchlvs.linalg.devices import HOST, full_precision, to_host
 from torchlvs.linalg.gram import Gram
 from torchlvs.linalg.norms import measure_norms
-from torchlvs.linalg.rank import noise_levels, reciprocal
+from torchlvs.linalg.rank import noise_floors, noise_level, reciprocal
 from torchlvs.linalg.spectrum import Spectrum
 from torchlvs.linalg.tall import RESOLUTION, TOLERANCE, WITNESSES, is_within
 
@@ -128,7 +128,8 @@ class RidgeCholesky:
         """
         gram = self.gram
         largest = torch.linalg.vector_norm(gram.correlations).sqrt()  # a bound on it
-        noise = noise_levels(largest, (1 + gram.offsets(gram.norms) ** 2).sqrt(), gram.rows.dtype)
+        epsilons, magnitudes = gram.rows.epsilons, (1 + gram.offsets(gram.norms).square()).sqrt()
+        noise = noise_level(epsilons * magnitudes, largest * noise_floors(epsilons))
         return float(noise.square() @ root.inverse_diagonal)
 
     def _inverse_root(self, ridge: float) -> InverseRoot | None:

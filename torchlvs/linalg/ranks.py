@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,9 +16,16 @@ Value = TypeVar("Value")
 
 
 class Ranks:
-    """The processes that share a pool. Every rank must make the same calls in the same order."""
+    """The processes that share a pool. Each must make the same calls in the same order.
 
-    def __init__(self, group: Any = None) -> None:
+    Args:
+        group: A ``torch.distributed`` group, or None for this process alone.
+        device: Where this process's work runs. NCCL exchanges values there, unless the group is
+            bound to a GPU or ``torch.cuda.set_device`` has chosen one.
+    """
+
+    def __init__(self, group: Any = None, device: torch.device = HOST) -> None:
+        self._device = device
         self.count = 1 if group is None else dist.get_world_size(group)
         self.own = 0 if group is None else dist.get_rank(group)
         # A group that outlives destroy_process_group keeps its threads, and they can abort the
@@ -36,26 +43,26 @@ class Ranks:
         return group
 
     def gather(self, value: Value) -> list[Value]:
-        """Every rank's small object, in rank order."""
+        """Every process's small object, in their order."""
         values = [value] * self.count
         if self.count > 1:
             # A collective cannot fill tensors that were made in inference mode.
-            with torch.inference_mode(False), HOST:
+            with torch.inference_mode(False), HOST, self._on_own_gpu():
                 dist.all_gather_object(values, value, group=self._group)
         return values
 
     def sum(self, values: Tensor) -> Tensor:
-        """The sum of a CPU tensor over the ranks."""
+        """The sum of a CPU tensor over the processes."""
         return self._exchange(values, dist.all_reduce) if self.count > 1 else values
 
     def sum_array(self, values: np.ndarray) -> np.ndarray:
-        """The sum of an array over the ranks."""
+        """The sum of an array over the processes."""
         return self.sum(torch.from_numpy(values)).numpy() if self.count > 1 else values
 
     def broadcast(self, values: Tensor, source: int = 0) -> Tensor:
-        """One rank's copy of a CPU tensor that has the same shape on all.
+        """One process's copy of a CPU tensor that has the same shape on all.
 
-        Eigenvectors are not unique, and unlike processors may choose unlike ones. Ranks that
+        Eigenvectors are not unique, and unlike processors may choose unlike ones. Processes that
         disagreed on them would take different branches and wait for each other for ever.
         """
         if self.count == 1:
@@ -63,7 +70,7 @@ class Ranks:
         return self._exchange(values, dist.broadcast, src=dist.get_global_rank(self._group, source))
 
     def check_agreement(self, **arguments: Any) -> None:
-        """Refuse arguments that differ between ranks, which would otherwise end in a hang."""
+        """Refuse arguments that differ between processes, which would otherwise end in a hang."""
         first, *others = self.gather(arguments)
         for name in arguments:
             if any(other[name] != first[name] for other in others):
@@ -71,7 +78,7 @@ class Ranks:
 
     @contextmanager
     def failing_together(self) -> Iterator[None]:
-        """Raise on every rank if the block, which must hold no collective, fails on any."""
+        """Raise in every process if the block, which must hold no collective, fails in any."""
         if self.count == 1:
             yield
             return
@@ -80,17 +87,29 @@ class Ranks:
             yield
         except Exception as error:
             failure = error
-        for rank, report in enumerate(self.gather(failure and _portable(failure))):
+        for process, report in enumerate(self.gather(failure and _portable(failure))):
             if report:
                 kind, message = report
-                raise kind(f"On rank {rank}: {message}") from failure
+                raise kind(f"On rank {process}: {message}") from failure
 
     def _exchange(self, values: Tensor, collective: Any, **options: int) -> Tensor:
-        on_host = "gloo" in dist.get_backend(self._group) or not torch.cuda.is_available()
-        with torch.inference_mode(False):
-            buffer = values.contiguous().to(HOST if on_host else "cuda", copy=True)
+        with torch.inference_mode(False), self._on_own_gpu():
+            buffer = values.contiguous().to("cuda" if self._needs_gpu else HOST, copy=True)
             collective(buffer, group=self._group, **options)
         return buffer.to(HOST)
+
+    @property
+    def _needs_gpu(self) -> bool:
+        return "gloo" not in dist.get_backend(self._group) and torch.cuda.is_available()
+
+    def _on_own_gpu(self) -> AbstractContextManager[Any]:
+        """Collectives use the current GPU, which is GPU 0 in every process until one is chosen."""
+        if not self._needs_gpu:
+            return nullcontext()
+        device = getattr(self._group, "bound_device_id", None)
+        if device is None and self._device.type == "cuda" and torch.cuda.current_device() == 0:
+            device = self._device
+        return nullcontext() if device is None else torch.cuda.device(device)
 
 
 def _portable(error: Exception) -> tuple[type[Exception], str]:

@@ -45,7 +45,9 @@ def check_size(num_rows: int, num_columns: int) -> None:
     if min(num_rows, num_columns) > MAX_SHORTER_SIDE:
         raise ValueError(
             f"features is {num_rows:,} × {num_columns:,}, and its shorter side may be at most "
-            f"{MAX_SHORTER_SIDE:,}. Reduce the columns first, by PCA or a random projection."
+            f"{MAX_SHORTER_SIDE:,}. Reduce the columns first, by PCA or a random projection. "
+            "sklearn.decomposition.TruncatedSVD(1024).fit_transform(features) takes sparse "
+            "matrices too, without making them dense."
         )
 
 
@@ -59,6 +61,7 @@ class Rows:
     Attributes:
         num_rows: Rows in all processes together.
         local: The global indices of this process's rows.
+        epsilons: The machine epsilon at which each column was stored, at its coarsest.
     """
 
     _checked = True
@@ -77,12 +80,13 @@ class Rows:
         kinds = {(columns, dtype) for count, columns, dtype in shards if count}
         if len(kinds) > 1:
             raise ValueError(
-                f"The ranks' features differ in width or dtype: {sorted(kinds)}. Make them alike."
+                f"The shards differ in width or dtype: {sorted(kinds)}. Make them alike."
             )
         self.num_rows = sum(shard[0] for shard in shards)
         self.num_columns, dtype_name = kinds.pop() if kinds else shards[0][1:]
         check_size(self.num_rows, self.num_columns)
         self.dtype: torch.dtype = getattr(torch, dtype_name.removeprefix("torch."))
+        self.epsilons = _shared_epsilons(source, ranks)
         start = sum(shard[0] for shard in shards[: ranks.own])
         self.local = range(start, start + source.num_rows)
         self.block_size = min(block_rows(self.num_columns, device), max(1, source.num_rows))
@@ -207,6 +211,20 @@ class Rows:
             raise ValueError(
                 f"features changed after it was first read, in row {row}. {CHANGED_REMEDY}"
             )
+
+
+def _shared_epsilons(source: Source, ranks: Ranks) -> Tensor:
+    """Also refuses tables whose columns are not the same in every process."""
+    own = (source.column_names, source.epsilons.numpy()) if source.num_rows else None
+    shards = [shard for shard in ranks.gather(own) if shard]
+    first, *others = dict.fromkeys(names for names, _ in shards if names) or [()]
+    for names in others:
+        ours, theirs = next(pair for pair in zip(first, names, strict=True) if pair[0] != pair[1])
+        raise ValueError(
+            f"One process's features have the column {ours!r} where another's have {theirs!r}. "
+            "Pass the same columns in the same order in each."
+        )
+    return torch.from_numpy(np.max([epsilons for _, epsilons in shards], axis=0))
 
 
 def _row_checksums(

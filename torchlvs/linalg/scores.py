@@ -8,11 +8,11 @@ from torchlvs.linalg.ranks import Ranks
 
 
 class Scores:
-    """Float64 scores on the CPU. Each rank holds those of its own rows; indices are global.
+    """Float64 scores on the CPU. Each process holds those of its own rows; indices are global.
 
     Args:
-        local: This rank's scores.
-        start: The global index of this rank's first row.
+        local: This process's scores.
+        start: The global index of this process's first row.
         ranks: The processes that hold the other rows.
     """
 

@@ -18,7 +18,7 @@ from torchlvs.linalg.frame import Frame
 from torchlvs.linalg.gram import Gram, fastest_dtype
 from torchlvs.linalg.moments import triangular_factor
 from torchlvs.linalg.norms import Norms, as_triangle, measure_norms
-from torchlvs.linalg.rank import direction_magnitudes, noise_levels, reciprocal
+from torchlvs.linalg.rank import column_noise, reciprocal
 from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.spectrum import eigh
 
@@ -140,8 +140,7 @@ def _from_qr(gram: Gram) -> TallWhitening:
 def _describe(gram: Gram, norms: Tensor, values: Tensor, vectors: Tensor) -> _Directions:
     rows = gram.rows
     values, vectors = rows.ranks.broadcast(values), rows.ranks.broadcast(vectors)
-    magnitudes = direction_magnitudes(vectors, gram.offsets(norms))
-    noise = noise_levels(values[:1].sum(), magnitudes, rows.dtype)
+    noise = column_noise(values[:1].sum(), vectors, gram.offsets(norms), rows.epsilons)
     return _Directions(norms, values, vectors, noise)
 
 

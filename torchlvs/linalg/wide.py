@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlvs.linalg.devices import host_zeros
 from torchlvs.linalg.frame import storage_dtype
 from torchlvs.linalg.moments import absorb
-from torchlvs.linalg.rank import noise_levels, reciprocal
+from torchlvs.linalg.rank import noise_floors, noise_level, reciprocal
 from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.spectrum import GRAM_RANGE
 
@@ -51,7 +51,10 @@ def whiten_wide(rows: Rows, intercept: bool) -> WideWhitening:
     # Directions too weak for the Gram matrix are below the precision of float32 input anyway.
     needed = rows.num_rows - intercept if storage_dtype(rows.dtype) == torch.float64 else 0
     vectors, values = _left_singular(rows, standardised, needed)
-    noise = noise_levels(values[0], (magnitudes.sum() / rows.num_rows).sqrt(), rows.dtype)
+    # A direction among the rows meets the rounding errors of every column that is not constant.
+    epsilons = rows.epsilons * (magnitudes > 0)
+    rounding = (epsilons.square() @ magnitudes / rows.num_rows).sqrt()
+    noise = noise_level(rounding, values[0] * noise_floors(epsilons.max()))
     # Centring takes away one direction, whatever rounding makes of it.
     whitened = vectors[:, values > noise][:, : rows.num_rows - intercept]
     rank = whitened.shape[1]
