@@ -10,14 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs.dpp._decomposition import (
-    Decomposition,
-    draw_k_dpp,
-    draw_l_ensemble,
-    from_eigenvectors,
-)
 from torchlvs.dpp._kernel import Kernel, check_within_rank, refuse_indefinite
 from torchlvs.dpp._pivots import PivotedCholesky
+from torchlvs.dpp.eigensystem import Eigensystem
 from torchlvs.linalg.devices import to_host
 from torchlvs.linalg.scores import Scores
 from torchlvs.linalg.spectrum import Spectrum
@@ -49,11 +44,11 @@ def draw_intermediate(kernel: Kernel, k: int | None, rng: np.random.Generator) -
         if math.log1p(-rng.random()) > _log_normaliser(small) - count * step - log_bound:
             continue
         if k is None:
-            return items[draw_l_ensemble(_decomposed(kernel, small), rng)]
+            return items[_decomposed(kernel, small).draw_l_ensemble(rng)]
         # The eigenvalues alone decide the size, and given that, an L-ensemble is a k-DPP.
         log_values = _log_signal(kernel, torch.linalg.eigvalsh(small))
         if (rng.logistic(size=len(log_values)) < log_values).sum() == k:
-            return items[draw_k_dpp(_decomposed(kernel, small), k, rng)]
+            return items[_decomposed(kernel, small).draw_k_dpp(k, rng)]
 
 
 def _approximate(
@@ -100,10 +95,10 @@ def _log_signal(kernel: Kernel, values: Tensor) -> np.ndarray:
     return to_host(values[values > kernel.noise * size]).log().numpy()
 
 
-def _decomposed(kernel: Kernel, block: Tensor) -> Decomposition:
+def _decomposed(kernel: Kernel, block: Tensor) -> Eigensystem:
     values, vectors = torch.linalg.eigh(block)
     first = len(values) - len(_log_signal(kernel, values))
-    return from_eigenvectors(kernel, vectors[:, first:], values[first:])
+    return Eigensystem.stored(kernel, vectors[:, first:], values[first:])
 
 
 def _refuse_size(cause: str) -> None:

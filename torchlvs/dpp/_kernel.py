@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs._checks import check_finite
+from torchlvs._checks import as_row_indices, check_finite
 from torchlvs.linalg.arrays import as_tensor
 from torchlvs.linalg.devices import device_for, full_precision
 from torchlvs.linalg.frame import storage_dtype
@@ -44,7 +44,7 @@ class Kernel:
             self._values = self._values.to(self.result_dtype)
             self.dtype = evaluate(self._function, self._values[:1], self._values[:1]).dtype
         self.noise = max(1e-14, min(2 * _eps(self.dtype), 1e-3))
-        self.tolerance = tolerance_for(self.dtype)
+        self.tolerance = tolerance_for(_eps(self.dtype))
         if self._is_matrix:
             self._check_square()
 
@@ -126,9 +126,9 @@ def _eps(dtype: torch.dtype) -> float:
     return torch.finfo(dtype if dtype.is_floating_point else torch.float64).eps
 
 
-def tolerance_for(dtype: torch.dtype) -> float:
+def tolerance_for(epsilon: float) -> float:
     """Room for a long computation, and for a float64 kernel that was computed in float32."""
-    return max(1e-6, min(100 * _eps(dtype), 1e-2))
+    return max(1e-6, min(100 * epsilon, 1e-2))
 
 
 def check_form(kernel: Any, features: Any) -> None:
@@ -156,6 +156,17 @@ def as_matrix(values: Any, name: str) -> Tensor:
         )
     check_finite(matrix, name)
     return matrix
+
+
+def as_distinct_items(values: Any, name: str, num_items: int) -> np.ndarray:
+    """Positions or a mask, where dropping a repeat would answer another question."""
+    items = as_row_indices(values, name, num_items)
+    if len(items) < len(values):
+        listed = values.tolist() if hasattr(values, "tolist") else list(values)
+        is_mask = len(listed) == num_items and np.array_equal(np.flatnonzero(listed), items)
+        if not is_mask:
+            raise ValueError(f"{name} names an item twice. Pass distinct positions.")
+    return items
 
 
 def evaluate(function: KernelFunction, left: Tensor, right: Tensor) -> Tensor:

@@ -7,15 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs._checks import as_row_indices
-from torchlvs.dpp._decomposition import (
-    Decomposition,
-    decompose_for_one_use,
-    marginal_chances,
-    projection_of,
-)
+from torchlvs.dpp._decomposition import eigensystem_of, projection_of
 from torchlvs.dpp._eigenvectors import log_elementary_symmetric
-from torchlvs.dpp._kernel import check_within_rank
+from torchlvs.dpp._kernel import as_distinct_items, check_within_rank
+from torchlvs.dpp.eigensystem import Eigensystem
 from torchlvs.linalg.spectrum import graded_svd
 
 # Rows of orthonormal eigenvectors that come closer than this to a dependency are taken for one.
@@ -30,8 +25,8 @@ def log_prob_projection(subset: Any, *, kernel: Any = None, features: Any = None
         kernel: As for the sampler.
         features: As for the sampler.
     """
-    decomposition, kept = projection_of(kernel, features)
-    rows = _eigenvector_rows(decomposition, subset)[:, torch.from_numpy(kept)]
+    system, kept = projection_of(kernel, features)
+    rows = _eigenvector_rows(system, subset)[:, torch.from_numpy(kept)]
     if rows.shape[0] != rows.shape[1]:
         return -math.inf
     return _log_minor(rows, np.zeros(len(rows)))
@@ -42,8 +37,8 @@ def log_prob_marginal(subset: Any, *, kernel: Any = None, features: Any = None) 
 
     This is the chance of that very set, not det(K_S), the chance of a set that holds it.
     """
-    decomposition = decompose_for_one_use(kernel, features)
-    chances, rows = marginal_chances(decomposition), _eigenvector_rows(decomposition, subset)
+    system = eigensystem_of(kernel, features)
+    chances, rows = system.marginal_chances(), _eigenvector_rows(system, subset)
     certain = torch.from_numpy(chances == 1)
     count, free = int(certain.sum()), chances[chances < 1]
     if len(rows) < count or not _independent(rows):
@@ -61,28 +56,23 @@ def log_prob_l_ensemble(subset: Any, *, kernel: Any = None, features: Any = None
         >>> round(math.exp(log_prob_l_ensemble([0, 2], kernel=torch.eye(3))), 6)
         0.125
     """
-    decomposition = decompose_for_one_use(kernel, features)
-    rows, log_values = _eigenvector_rows(decomposition, subset), decomposition._log_values
+    system = eigensystem_of(kernel, features)
+    rows, log_values = _eigenvector_rows(system, subset), system.log_values
     return _log_minor(rows, log_values) - float(np.logaddexp(0, log_values).sum())
 
 
 def log_prob_k_dpp(subset: Any, *, kernel: Any = None, features: Any = None) -> float:
     """The log-probability of ``subset`` under :func:`sample_k_dpp`, with k its size."""
-    decomposition = decompose_for_one_use(kernel, features)
-    rows, log_values = _eigenvector_rows(decomposition, subset), decomposition._log_values
-    check_within_rank(len(rows), decomposition.rank)
+    system = eigensystem_of(kernel, features)
+    rows, log_values = _eigenvector_rows(system, subset), system.log_values
+    check_within_rank(len(rows), system.rank)
     log_total = log_elementary_symmetric(log_values, len(rows))[-1, -1]
     return _log_minor(rows, log_values) - float(log_total)
 
 
-def _eigenvector_rows(decomposition: Decomposition, subset: Any) -> Tensor:
-    items = as_row_indices(subset, "subset", len(decomposition))
-    is_mask = str(getattr(subset, "dtype", "")).endswith("bool") or any(
-        isinstance(entry, bool) for entry in subset
-    )
-    if not is_mask and len(items) < len(subset):
-        raise ValueError("subset names an item twice. Pass distinct positions.")
-    return decomposition._coordinates(items) @ decomposition._basis
+def _eigenvector_rows(system: Eigensystem, subset: Any) -> Tensor:
+    items = as_distinct_items(subset, "subset", system.num_items)
+    return system.coordinates(items) @ system.basis
 
 
 def _independent(rows: Tensor) -> bool:

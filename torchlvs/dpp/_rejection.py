@@ -25,23 +25,23 @@ def draw_projection(
     basis: Tensor,
     proposal: Scores,
     rng: np.random.Generator,
-    slack: float = 1.0,
+    envelope: float = 1.0,
 ) -> np.ndarray:
     """Draw m rows T with probability det(V_T)², where V = coordinates·basis is orthonormal, n × m.
 
     Args:
         coordinates: Gives the float64 CPU rows at the given indices. It is called once or twice,
-            because a call may cost a read of a stream or an exchange between ranks.
+            because a call may cost a read of a stream or an exchange between processes.
         basis: Float64 on the CPU, shape ``(D, m)``.
-        proposal: Scores with ‖vᵢ‖² ≤ ``slack``·score for every row.
+        proposal: Scores with ‖vᵢ‖² ≤ ``envelope``·score for every row.
         rng: Used up to a point that depends on rounding, so do not draw from it afterwards.
-        slack: See ``proposal``. The cost grows in proportion.
+        envelope: See ``proposal``. The cost grows in proportion.
 
     Returns:
         The rows, in the order of their acceptance.
     """
     chosen = [np.empty(0, dtype=np.int64)]
-    mass = proposal.total * slack
+    mass = proposal.total * envelope
     expected = mass * (1 + math.log(max(1, basis.shape[1])))
     allowance = _PATIENCE * expected
     while remaining := basis.shape[1]:
@@ -56,7 +56,7 @@ def draw_projection(
         # Drawn in pairs, so that the result does not depend on how proposals are grouped.
         uniforms = rng.random((count, 2))
         indices = proposal.locate(uniforms[:, 0])
-        thresholds = (1 - uniforms[:, 1]) * slack * proposal.at(indices)
+        thresholds = (1 - uniforms[:, 1]) * envelope * proposal.at(indices)
         accepted, basis = _accept_in_blocks(coordinates(indices), thresholds, basis, mass)
         chosen.append(indices[accepted])
     return np.concatenate(chosen)

@@ -99,13 +99,13 @@ def remove_by_rejection(
 def _remove_until_refused(block: Tensor, inverse: Tensor, uniforms: np.ndarray) -> int:
     """Remove rows in order up to the first that stays, and update ``inverse`` in place."""
     solved = block @ inverse
-    slack = -solved @ block.T
-    slack.diagonal().add_(1)
+    complement = -solved @ block.T
+    complement.diagonal().add_(1)
     # The squared pivots are each row's hᵢ once those before it are gone.
-    factor, failed_at = torch.linalg.cholesky_ex(slack)
+    factor, failed_at = torch.linalg.cholesky_ex(complement)
     usable = int(failed_at) - 1 if failed_at else len(block)
     if 0 < usable < len(block):
-        factor = torch.linalg.cholesky_ex(slack[:usable, :usable]).L
+        factor = torch.linalg.cholesky_ex(complement[:usable, :usable]).L
     refused = np.flatnonzero(factor.diagonal()[:usable].numpy() ** 2 <= uniforms[:usable])
     count = int(refused[0]) if len(refused) else usable
     gain = torch.linalg.solve_triangular(factor[:count, :count], solved[:count], upper=False)

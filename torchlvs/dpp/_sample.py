@@ -8,15 +8,7 @@ from torch import Tensor
 
 from torchlvs._checks import as_row_indices, check_integer
 from torchlvs._random import random_stream, resolve_seed
-from torchlvs.dpp._decomposition import (
-    Decomposition,
-    decompose_for_one_use,
-    draw_from,
-    draw_k_dpp,
-    draw_l_ensemble,
-    marginal_chances,
-    projection_of,
-)
+from torchlvs.dpp._decomposition import eigensystem_of, entries_of, projection_of
 from torchlvs.dpp._intermediate import draw_intermediate
 from torchlvs.dpp._kernel import Kernel, check_within_rank
 from torchlvs.dpp._mcmc import run_chain
@@ -44,8 +36,8 @@ def sample_projection(
         tensor([0, 2])
     """
     rng = _generator(seed)
-    decomposition, kept = projection_of(kernel, features)
-    return _as_sample(draw_from(decomposition, kept, rng), decomposition._device)
+    system, kept = projection_of(kernel, features)
+    return _as_sample(system.draw_projection(kept, rng), system.device)
 
 
 def sample_marginal(*, kernel: Any = None, features: Any = None, seed: int | None = None) -> Tensor:
@@ -57,9 +49,9 @@ def sample_marginal(*, kernel: Any = None, features: Any = None, seed: int | Non
         >>> sample_marginal(kernel=torch.diag(torch.tensor([1.0, 0, 1])))
         tensor([0, 2])
     """
-    rng, decomposition = _generator(seed), decompose_for_one_use(kernel, features)
-    kept = rng.random(decomposition.rank) < marginal_chances(decomposition)
-    return _as_sample(draw_from(decomposition, kept, rng), decomposition._device)
+    rng, system = _generator(seed), eigensystem_of(kernel, features)
+    kept = rng.random(system.rank) < system.marginal_chances()
+    return _as_sample(system.draw_projection(kept, rng), system.device)
 
 
 def sample_l_ensemble(
@@ -82,8 +74,8 @@ def sample_l_ensemble(
     if _is_intermediate(sampler):
         entries = _readable(kernel, features)
         return _as_sample(draw_intermediate(entries, None, rng), entries.home)
-    decomposition = decompose_for_one_use(kernel, features)
-    return _as_sample(draw_l_ensemble(decomposition, rng), decomposition._device)
+    system = eigensystem_of(kernel, features)
+    return _as_sample(system.draw_l_ensemble(rng), system.device)
 
 
 def sample_k_dpp(
@@ -106,8 +98,8 @@ def sample_k_dpp(
     if _is_intermediate(sampler):
         entries = _readable(kernel, features)
         return _as_sample(draw_intermediate(entries, k, rng) if k else np.empty(0), entries.home)
-    decomposition = decompose_for_one_use(kernel, features)
-    return _as_sample(draw_k_dpp(decomposition, k, rng), decomposition._device)
+    system = eigensystem_of(kernel, features)
+    return _as_sample(system.draw_k_dpp(k, rng), system.device)
 
 
 def sample_k_dpp_mcmc(
@@ -153,7 +145,7 @@ def _as_sample(items: np.ndarray, device: torch.device) -> Tensor:
 
 
 def _is_intermediate(sampler: Any) -> bool:
-    if sampler not in ("spectral", "intermediate"):
+    if not isinstance(sampler, str) or sampler not in ("spectral", "intermediate"):
         raise ValueError(
             f'sampler={sampler!r} is unknown. Choose "spectral" or "intermediate", or call '
             "sample_k_dpp_mcmc."
@@ -162,12 +154,7 @@ def _is_intermediate(sampler: Any) -> bool:
 
 
 def _readable(kernel: Any, features: Any) -> Kernel:
-    if isinstance(kernel, Decomposition):
-        raise TypeError(
-            "kernel is a Decomposition, and this sampler reads the kernel's entries. Pass the "
-            "kernel itself, or use the spectral sampler, which is exact and quicker here."
-        )
-    entries = Kernel(kernel, features)
+    entries = entries_of(kernel, features)
     entries.check_semidefinite()
     return entries
 

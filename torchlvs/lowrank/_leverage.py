@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchlvs._checks import check_integer, check_penalty
 from torchlvs._random import random_stream, resolve_seed
-from torchlvs.dpp._decomposition import Decomposition, decompose_for_one_use
-from torchlvs.dpp._kernel import Kernel
+from torchlvs.dpp._decomposition import eigensystem_of, entries_of
 from torchlvs.dpp._pivots import PivotedCholesky
+from torchlvs.dpp.eigensystem import Eigensystem
 from torchlvs.linalg.devices import device_for
 
 
@@ -25,11 +25,11 @@ def rank_k_leverage(k: int, *, kernel: Any = None, features: Any = None) -> Tens
         >>> rank_k_leverage(1, features=torch.tensor([[3.0, 0], [4, 0], [0, 1]]))
         tensor([0.3600, 0.6400, 0.0000])
     """
-    k, decomposition = check_integer(k, "k"), decompose_for_one_use(kernel, features)
-    if k > decomposition.rank:
-        raise ValueError(f"k={k} is above the rank of {decomposition.rank}. Lower k.")
-    leading = torch.from_numpy(np.argsort(-decomposition._log_values)[:k])
-    return _row_norms(decomposition, decomposition._basis[:, leading])
+    k, system = check_integer(k, "k"), eigensystem_of(kernel, features)
+    if k > system.rank:
+        raise ValueError(f"k={k} is above the rank of {system.rank}. Lower k.")
+    leading = torch.from_numpy(np.argsort(-system.log_values)[:k])
+    return _row_norms(system, system.basis[:, leading])
 
 
 def kernel_ridge_leverage(
@@ -57,19 +57,19 @@ def kernel_ridge_leverage(
     if (ridge := check_penalty(ridge)) == 0:
         raise ValueError("ridge=0 gives every row of a full-rank kernel the score 1. Pass more.")
     if landmarks is not None:
-        count, entries = check_integer(landmarks, "landmarks"), Kernel(kernel, features)
+        count, entries = check_integer(landmarks, "landmarks"), entries_of(kernel, features)
         entries.check_semidefinite()
         cholesky = PivotedCholesky(entries, random_stream(resolve_seed(seed), "landmarks"))
         scores, _ = cholesky.grow(count).ridge_leverage(ridge)
         return _as_scores(scores, entries.result_dtype, entries.home)
-    decomposition = decompose_for_one_use(kernel, features)
-    log_shares = -np.logaddexp(0, math.log(ridge) - decomposition._log_values)
-    return _row_norms(decomposition, decomposition._basis * torch.from_numpy(log_shares / 2).exp())
+    system = eigensystem_of(kernel, features)
+    log_shares = -np.logaddexp(0, math.log(ridge) - system.log_values)
+    return _row_norms(system, system.basis * torch.from_numpy(log_shares / 2).exp())
 
 
-def _row_norms(decomposition: Decomposition, basis: Tensor) -> Tensor:
-    scores = decomposition._squared_norms(basis)
-    return _as_scores(scores, decomposition._result_dtype, decomposition._device)
+def _row_norms(system: Eigensystem, basis: Tensor) -> Tensor:
+    scores = system.squared_norms(basis)
+    return _as_scores(scores, system.result_dtype, system.device)
 
 
 def _as_scores(scores: np.ndarray, dtype: torch.dtype, device: torch.device) -> Tensor:

@@ -97,10 +97,10 @@ def determinantal_rejection(
             f"The pool has rank {rank}, and determinantal rejection takes ranks from 1 to "
             f'{_MAX_REJECTION_RANK}. select(..., method="rescaled") draws the same law.'
         )
-    proposal, slack = _proposal(factors, scores)
+    proposal, envelope = _proposal(factors, scores)
     count = max(size, 4 * rank**2)
     while True:
-        indices, rows = _by_leverage(factors, proposal, slack, count, rng)
+        indices, rows = _by_leverage(factors, proposal, envelope, count, rng)
         leverage = rows.square().sum(1)
         rescaled = rows * (rank / (count * leverage[:, None])).sqrt()
         if math.log1p(-rng.random()) <= torch.linalg.slogdet(rescaled.T @ rescaled).logabsdet:
@@ -127,7 +127,7 @@ def _proposal(factors: Factors, scores: Any) -> tuple[Scores, float]:
 
 
 def _by_leverage(
-    factors: Factors, proposal: Scores, slack: float, count: int, rng: np.random.Generator
+    factors: Factors, proposal: Scores, envelope: float, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, Tensor]:
     """Independent rows in proportion to their exact leverage, and those rows whitened."""
     indices, rows, found = (
@@ -135,12 +135,12 @@ def _by_leverage(
         factors.basis.new_empty(count, factors.rank),
         0,
     )
-    tries_per_row = proposal.total * slack / factors.rank
+    tries_per_row = proposal.total * envelope / factors.rank
     while missing := count - found:
         tries = min(math.ceil(1.1 * missing * tries_per_row), 2**21 // len(factors.basis))
         proposed = proposal.locate(rng.random(tries))
         whitened = factors.whiten(proposed)
-        thresholds = rng.random(tries) * slack * proposal.at(proposed)
+        thresholds = rng.random(tries) * envelope * proposal.at(proposed)
         passed = np.flatnonzero(whitened.square().sum(1).numpy() > thresholds)[:missing]
         indices[found : found + len(passed)] = proposed[passed]
         rows[found : found + len(passed)] = whitened[torch.from_numpy(passed)]
