@@ -2,7 +2,6 @@
 
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -41,7 +40,6 @@ def factorise(
         if rows.num_columns < MIN_COLUMNS or sketch or gram.lost_a_column:
             return _first_confirmed(gram, sketch, ridge, budget)
         factors = Factors(rows, intercept, cholesky=RidgeCholesky(gram))
-        ridge = ridge(factors) if callable(ridge) else ridge
         factors.scores(factors.auto_ridge(budget) if ridge == "auto" else ridge)
         return factors
 
@@ -51,7 +49,6 @@ def _first_confirmed(gram: Gram, sketch: int | None, ridge: Ridge, budget: int) 
     for whitening in whitenings(gram):
         factors = Factors(gram.rows, gram.intercept, whitening, sketch)
         first = factors.auto_ridge(budget) if ridge == "auto" else ridge
-        first = first(factors) if callable(first) else first
         if (norms := whitening.confirmed_norms(factors._score_matrix(first))) is not None:
             factors._remember(first, norms)
             break
@@ -77,11 +74,7 @@ class Factors:
         whitening: TallWhitening | WideWhitening | None = None,
         sketch: int | None = None,
         cholesky: RidgeCholesky | None = None,
-        first_ridge: Any = 0.0,
     ) -> None:
-        if cholesky is None and not isinstance(whitening, TallWhitening | WideWhitening):
-            vars(self).update(vars(factorise(rows, intercept, whitening, first_ridge)))
-            return
         self.rows, self.intercept, self.num_rows = rows, intercept, rows.num_rows
         self.cholesky, self.sketch = cholesky, None
         self._scores: dict[float, Scores] = {}
