@@ -20,9 +20,9 @@ def transitions():
     return matrix + np.diag(1 - matrix.sum(1))
 
 
-def runs(count, **options):
+def runs(count, rows=ROWS, **options):
     chains = (
-        dpp.sample_k_dpp_mcmc(2, features=ROWS, seed=seed, **options) for seed in range(count)
+        dpp.sample_k_dpp_mcmc(2, features=rows, seed=seed, **options) for seed in range(count)
     )
     return [as_set(state) for state in chains]
 
@@ -39,10 +39,12 @@ def test_the_chain_forgets_its_start():
     assert fits(LAW, runs(600, start=min(LAW, key=LAW.get), steps=150))
 
 
-def test_the_default_run_follows_the_law():
-    found = runs(250)
-    assert fits(LAW, found)
-    assert not fits(dict.fromkeys(LAW, 1 / len(LAW)), found)
+def test_the_default_run_follows_a_law_that_its_start_does_not():
+    # On most rows the pivots that start the chain pass for the law themselves. Here they do not.
+    rows = np.array([[3.0, 1, 3], [6, 6, 6], [2, 1, 2], [-1, 1, 2], [9, 6, 9]])
+    law = ensemble_law(rows @ rows.T, 2)
+    assert fits(law, runs(500, rows))
+    assert not fits(law, runs(500, rows, steps=0))
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e-20, 1e20])

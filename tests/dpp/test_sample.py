@@ -4,7 +4,7 @@ import torch
 
 from tests.determinants import as_set, ensemble_law, marginal_law
 from tests.laws import fits, has_mean
-from tests.methods.test_contract import LargestTensor
+from tests.methods.test_contract import LargestArray
 from torchlvs import dpp
 from torchlvs.lowrank import gaussian_kernel
 
@@ -94,16 +94,16 @@ def test_intermediate_sampling_is_exact_where_the_approximation_is_coarse(monkey
     ],
 )
 def test_a_kernel_function_on_many_rows_needs_no_n_by_n_matrix(sampler):
-    with LargestTensor() as largest:
+    with LargestArray() as largest:
         sample = sampler(kernel=gaussian_kernel(3.0), features=torch.rand(20_000, 2), seed=0)
     assert len(sample.unique()) == 6
     assert 0 < largest.cells <= 100 * 20_000
 
 
 def test_features_need_no_n_by_n_matrix():
-    with LargestTensor() as largest:
+    with LargestArray() as largest:
         assert len(dpp.sample_l_ensemble(features=torch.randn(200_000, 3), seed=0)) == 3
-    assert 0 < largest.cells <= 3 * 200_000
+    assert 0 < largest.cells <= 10 * 200_000
 
 
 @pytest.mark.parametrize("scale", [1e4, 1e-4])

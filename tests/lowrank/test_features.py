@@ -76,3 +76,46 @@ def test_misuse_is_refused_and_leaves_the_fit_alone():
     assert torch.equal(module(rows), expected)
     with pytest.raises(ValueError, match="bandwidth"):
         NystromFeatures(2, 4, bandwidth=0)
+
+
+def test_frames_are_matched_by_name_also_after_loading():
+    frame = pd.DataFrame(np.random.default_rng(0).random((30, 2)), columns=["area", "rooms"])
+    module, loaded = NystromFeatures(2, 6).fit(frame, seed=0), NystromFeatures(2, 6)
+    loaded.load_state_dict(module.state_dict())
+    assert torch.equal(loaded(frame[["rooms", "area"]]), module(frame))
+    with pytest.raises(ValueError, match="lacks 'rooms'"):
+        module(frame.rename(columns={"rooms": "age"}))
+
+
+def test_precision_that_the_module_would_lose_is_named():
+    seconds = 1.7e9 + np.arange(200.0)[:, None]
+    with pytest.warns(UserWarning, match="Standardise the columns") as caught:
+        NystromFeatures(1, 4).fit(seconds, seed=0)
+    assert caught[0].filename == __file__
+    module = NystromFeatures(1, 4).fit(seconds - 1.7e9)
+    for call in (module.fit, module):
+        with pytest.raises(ValueError, match=r"too large for torch\.float32"):
+            call(seconds * 1e40)
+    with pytest.raises(TypeError, match="floating"):
+        NystromFeatures(1, 4, dtype=torch.int64)
+
+
+def test_the_host_waits_no_more_often_for_more_landmarks_or_rows(accelerator):
+    def waits(num_rows, landmarks):
+        rows = torch.randn(num_rows, 3).to(accelerator.device)
+        module = NystromFeatures(3, landmarks, device=accelerator.device)
+        with accelerator.watch() as seen:
+            module.fit(rows, seed=0)(rows)
+        return len(seen.synchronisations)
+
+    assert waits(300, 12) == waits(50, 3)
+
+
+def test_an_accelerator_stops_at_the_rank_as_a_cpu_does(accelerator):
+    rows = torch.randn(20, 2)
+    found, expected = (
+        NystromFeatures(2, 5, kernel=lambda a, b: a @ b.T, device=device).fit(rows, seed=0)
+        for device in (accelerator.device, "cpu")
+    )
+    assert torch.equal(found.landmarks.cpu(), expected.landmarks)
+    assert found.whitening.cpu().any(0).tolist() == [True, True, False, False, False]

@@ -8,14 +8,17 @@ import torch
 from torch import Tensor
 
 from torchlvs._checks import as_row_indices, check_finite
-from torchlvs.linalg.arrays import as_tensor
+from torchlvs.linalg.arrays import ArraySource, TensorSource, as_tensor
 from torchlvs.linalg.devices import device_for, full_precision
 from torchlvs.linalg.frame import storage_dtype
-from torchlvs.linalg.rows import MAX_SHORTER_SIDE
+from torchlvs.linalg.rows import MAX_SHORTER_SIDE, block_rows, check_size
+from torchlvs.linalg.sources import as_source
 
 KernelFunction = Callable[[Tensor, Tensor], Tensor]
+Positions = np.ndarray | Tensor | slice
 
 _DIAGONAL_BLOCK = 128
+_RESULT = "The kernel function's result"
 
 
 class Kernel:
@@ -24,7 +27,6 @@ class Kernel:
     Attributes:
         home: The input's device, where results go.
         device: Where the entries are.
-        dtype: The dtype in which the entries were given or computed.
         result_dtype: The dtype of results: float64, unless the input is a narrower float.
         noise: The relative size up to which an eigenvalue or a pivot may be a rounded zero.
         tolerance: The relative size up to which asymmetry or negativity is taken for rounding.
@@ -35,21 +37,28 @@ class Kernel:
         self._function: KernelFunction | None = kernel if callable(kernel) else None
         self._is_matrix = features is None
         name = "kernel" if self._is_matrix else "features"
-        self._values = as_matrix(kernel if self._is_matrix else features, name)
+        self._values, epsilon = as_matrix(kernel if self._is_matrix else features, name)
         self.size, self.home = len(self._values), self._values.device
         self.device = device_for(self.home, torch.float64)
         self.result_dtype = storage_dtype(self._values.dtype)
-        self.dtype = self._values.dtype if self._is_matrix else torch.float64
         if self._function is not None:
             self._values = self._values.to(self.result_dtype)
-            self.dtype = evaluate(self._function, self._values[:1], self._values[:1]).dtype
-        self.noise = max(1e-14, min(2 * _eps(self.dtype), 1e-3))
-        self.tolerance = tolerance_for(_eps(self.dtype))
+            epsilon = _eps(evaluate(self._function, self._values[:1], self._values[:1]).dtype)
+        elif not self._is_matrix:
+            epsilon = _eps(torch.float64)  # of the products
+        self.noise, self.tolerance = max(1e-14, min(2 * epsilon, 1e-3)), tolerance_for(epsilon)
         if self._is_matrix:
             self._check_square()
 
-    def block(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> Tensor:
+    def block(self, rows: Positions, columns: Positions) -> Tensor:
         """The entries in the given rows and columns."""
+        block = self.unchecked_block(rows, columns)
+        if self._function is not None:
+            check_finite(block, _RESULT)
+        return block
+
+    def unchecked_block(self, rows: Positions, columns: Positions) -> Tensor:
+        """The same, NaN and all, so that the host need not wait for the device."""
         down, across = self._index(rows), self._index(columns)
         if self._is_matrix:
             if isinstance(down, Tensor) and isinstance(across, Tensor):
@@ -65,11 +74,15 @@ class Kernel:
         if self._is_matrix:
             return self._widen(self._values.diagonal()).clone()
         diagonal = torch.empty(self.size, dtype=torch.float64, device=self.device)
-        for start in range(0, self.size, _DIAGONAL_BLOCK):
-            span = slice(start, start + _DIAGONAL_BLOCK)
-            block = self.block(span, span)
-            self._check_symmetric(block, start)
+        spans = [slice(at, at + _DIAGONAL_BLOCK) for at in range(0, self.size, _DIAGONAL_BLOCK)]
+        is_sound = torch.ones((), dtype=torch.bool, device=self.device)
+        for span in spans:
+            block = self.unchecked_block(span, span)
+            is_sound &= (block - block.T).abs_().max() <= self.tolerance * block.abs().max()
             diagonal[span] = block.diagonal()
+        if not is_sound:  # asked once, since the host waits for the answer
+            for span in spans:
+                self._check_symmetric(self.block(span, span), span.start)
         return diagonal
 
     def dense(self) -> Tensor:
@@ -95,10 +108,10 @@ class Kernel:
             if torch.linalg.cholesky_ex(matrix).info:
                 refuse_indefinite("its Cholesky factorisation fails")
 
-    def _index(self, positions: np.ndarray | slice) -> Tensor | slice:
+    def _index(self, positions: Positions) -> Tensor | slice:
         if isinstance(positions, slice):
             return positions
-        return torch.from_numpy(positions).to(self.home)
+        return torch.as_tensor(positions, device=self.home)
 
     def _widen(self, values: Tensor) -> Tensor:
         return values.to(self.device).to(torch.float64)
@@ -133,6 +146,11 @@ def tolerance_for(epsilon: float) -> float:
 
 def check_form(kernel: Any, features: Any) -> None:
     """Refuse arguments that do not name exactly one kernel."""
+    if isinstance(kernel, str):
+        raise TypeError(
+            f"kernel={kernel!r} is a name. Pass a matrix, or a function of two blocks of features, "
+            "such as lowrank.gaussian_kernel(bandwidth)."
+        )
     if callable(kernel) and features is None:
         raise TypeError("kernel is a function. Pass the rows to apply it to as features.")
     if not callable(kernel) and (kernel is None) == (features is None):
@@ -142,20 +160,26 @@ def check_form(kernel: Any, features: Any) -> None:
         )
 
 
-def as_matrix(values: Any, name: str) -> Tensor:
-    """A finite real matrix that is not empty, as a tensor that will only be read."""
+def as_matrix(values: Any, name: str) -> tuple[Tensor, float]:
+    """Whatever a pool takes, as one finite tensor that will only be read, and its epsilon."""
     try:
-        matrix = values.detach() if isinstance(values, Tensor) else as_tensor(np.asarray(values))
-        if matrix.is_complex() or matrix.layout != torch.strided:
-            raise TypeError("it is complex or sparse")
+        source = as_source(values)
+        if isinstance(source, TensorSource | ArraySource) and source.num_rows:
+            matrix = next(source.blocks(source.num_rows))
+        else:
+            check_size(source.num_rows, source.num_columns)
+            shape, start = (source.num_rows, source.num_columns), 0
+            matrix = torch.empty(shape, dtype=source.dtype, device=source.device)
+            for block in source.blocks(block_rows(source.num_columns, source.device)):
+                matrix[start : start + len(block)] = block
+                start += len(block)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a dense matrix of real numbers. Pass a tensor.") from error
-    if matrix.ndim != 2 or not matrix.numel():
-        raise ValueError(
-            f"{name} has shape {tuple(matrix.shape)}. Pass a matrix with at least one entry."
-        )
+        if name == "features":
+            raise
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(str(error).replace("features", name)) from error
     check_finite(matrix, name)
-    return matrix
+    return matrix, float(source.epsilons.max())
 
 
 def as_distinct_items(values: Any, name: str, num_items: int) -> np.ndarray:
@@ -170,9 +194,15 @@ def as_distinct_items(values: Any, name: str, num_items: int) -> np.ndarray:
 
 
 def evaluate(function: KernelFunction, left: Tensor, right: Tensor) -> Tensor:
-    """Call the user's kernel function, and check what it returns."""
+    """Call the user's kernel function, and check the kind and shape of what it returns."""
     with torch.no_grad(), full_precision(left.device):
-        block = as_matrix(function(left, right), "The kernel function's result")
+        found = function(left, right)
+    try:
+        block = found.detach() if isinstance(found, Tensor) else as_tensor(np.asanyarray(found))
+        if block.is_complex() or block.layout != torch.strided:
+            raise TypeError("it is complex or sparse")
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{_RESULT} must be dense and real. Return a tensor.") from error
     if block.shape != (len(left), len(right)):
         raise ValueError(
             f"The kernel function gave shape {tuple(block.shape)} for blocks of {len(left)} and "
@@ -184,8 +214,8 @@ def evaluate(function: KernelFunction, left: Tensor, right: Tensor) -> Tensor:
 def refuse_indefinite(evidence: str) -> NoReturn:
     """Raise the error for a kernel with a negative direction."""
     raise ValueError(
-        f"kernel is not positive semi-definite: {evidence}. Pass a Gram matrix, or add a multiple "
-        "of the identity."
+        f"kernel is not positive semi-definite: {evidence}. Pass similarities, such as a Gram "
+        "matrix, and not distances. Only if that is rounding, add a small multiple of the identity."
     )
 
 
@@ -194,5 +224,5 @@ def check_within_rank(k: int, rank: int) -> None:
     if k > rank:
         raise ValueError(
             f"k={k} is above the kernel's rank of {rank}, so every set of that size has "
-            "probability zero. Lower k, or add a multiple of the identity to the kernel."
+            f"probability zero. Lower k to {rank}. If rounding hides directions, pass float64."
         )

@@ -15,6 +15,7 @@ from torchlvs.linalg.devices import to_host
 
 # A pivot that leaves less of its diagonal entry than this many roundings would divide by noise.
 _PIVOT_MARGIN = 100
+_NO_STEPS = np.empty((3, 0), dtype=np.int64)
 
 
 class PivotedCholesky:
@@ -31,7 +32,11 @@ class PivotedCholesky:
         self._columns = self._diagonal.new_empty(0, kernel.size)
         self.residual = self._diagonal.clone()
         self.pivots: list[int] = []
+        self._negative = torch.zeros_like(self._diagonal, dtype=torch.bool)
+        # Small pivots magnify rounding, so only a clearly negative entry proves anything.
+        self._lowest = -(kernel.tolerance**0.25) * self._diagonal.max().abs()
         self._settle_residual()
+        self._refuse_negative()
 
     @property
     def factor(self) -> Tensor:
@@ -42,17 +47,23 @@ class PivotedCholesky:
         """Add pivots until there are ``count``, or the kernel's rank is reached."""
         spare = min(count, self._kernel.size) - len(self._columns)
         self._columns = torch.nn.functional.pad(self._columns, (0, 0, 0, max(0, spare)))
-        while len(self.pivots) < len(self._columns) and self.residual.any():
-            cumulative = self.residual.cumsum(0)
-            target = cumulative[-1] * (1 - self._rng.random())
-            pivot, factor = int(torch.searchsorted(cumulative, target)), self.factor
-            column = self._kernel.block(slice(None), np.array([pivot]))[:, 0]
-            column = (column - factor @ factor[pivot]) / self.residual[pivot].sqrt()
-            self._columns[len(self.pivots)] = column
-            self.pivots.append(pivot)
-            self.residual -= column.square()
-            self.residual[pivot] = 0
-            self._settle_residual()
+        first, state = len(self.pivots), self._rng.bit_generator.state
+        # Steps past the rank or a fault are thrown away. An accelerator takes them all the same,
+        # since asking it when to stop would cost a wait for each pivot.
+        steps = []
+        for step, uniform in enumerate(self._rng.random(len(self._columns) - first), first):
+            if self.residual.device.type == "cpu" and not self.residual.sum() > 0:
+                break
+            steps.append(self._add_pivot(step, uniform))
+        pivots, is_real, is_finite = torch.stack(steps).cpu().numpy().T if steps else _NO_STEPS
+        if not is_finite.all():
+            self._kernel.block(slice(None), pivots[is_finite == 0][:1])  # names the entry
+            raise ValueError("The kernel function gave NaN or infinity. It must be finite.")
+        self._refuse_negative()
+        self.pivots += pivots[is_real == 1].tolist()
+        # So that later draws are the same on every device.
+        self._rng.bit_generator.state = state
+        self._rng.random(len(self.pivots) - first)
         return self
 
     def ridge_leverage(self, ridge: float) -> tuple[np.ndarray, Tensor]:
@@ -63,11 +74,24 @@ class PivotedCholesky:
         explained = (factor @ (vectors / (1 + values).sqrt())).square_().sum(1)
         return to_host(explained + self.residual / ridge).numpy(), to_host(values)
 
+    def _add_pivot(self, step: int, uniform: float) -> Tensor:
+        """Returns the pivot, whether any of the diagonal was left, and whether it is finite."""
+        cumulative = self.residual.cumsum(0)
+        pivot = torch.searchsorted(cumulative, cumulative[-1:] * (1 - uniform))
+        pivot, factor = pivot.clamp_(max=self._kernel.size - 1), self._columns[:step].T
+        column, left = self._kernel.unchecked_block(slice(None), pivot)[:, 0], self.residual[pivot]
+        is_finite = column.isfinite().all()[None]
+        column = torch.where(left > 0, (column - factor @ factor[pivot][0]) / left.sqrt(), 0.0)
+        self._columns[step] = column
+        self.residual.sub_(column.square()).index_fill_(0, pivot, 0)
+        self._settle_residual()
+        return torch.cat([pivot, (left > 0).long(), is_finite.long()])
+
     def _settle_residual(self) -> None:
-        # Small pivots magnify rounding, so only a clearly negative entry proves anything.
-        negative = self.residual < -(self._kernel.tolerance**0.25) * self._diagonal.max().abs()
-        if negative.any():
-            refuse_indefinite(
-                f"its Cholesky factorisation fails in row {int(negative.nonzero()[0])}"
-            )
+        self._negative |= self.residual < self._lowest
         self.residual *= self.residual > self._floor
+
+    def _refuse_negative(self) -> None:
+        if self._negative.any():
+            row = int(self._negative.nonzero()[0])
+            refuse_indefinite(f"its Cholesky factorisation fails in row {row}")

@@ -1,11 +1,13 @@
 """Nyström features: a kernel model as a linear one, which a pool and a head can then serve."""
 
+import warnings
+from collections.abc import Iterable
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchlvs._checks import check_finite, check_integer, check_penalty
 from torchlvs._random import random_stream, resolve_seed
@@ -13,12 +15,15 @@ from torchlvs._storage import check_version
 from torchlvs.dpp._kernel import Kernel, KernelFunction
 from torchlvs.dpp._pivots import PivotedCholesky
 from torchlvs.linalg.devices import device_for, full_precision
+from torchlvs.linalg.names import NamedInputs, match_columns
 from torchlvs.linalg.rows import block_rows, check_size
 from torchlvs.linalg.sources import as_source
 from torchlvs.lowrank._subsets import inverse_root
 
 _CANDIDATES = 16_384
 _BANDWIDTH_PAIRS = 4096
+# The share of the bandwidth by which rounding to the module's dtype may move a row unremarked.
+_ROUNDING_SHARE = 0.05
 
 
 def gaussian_kernel(bandwidth: float) -> KernelFunction:
@@ -33,7 +38,7 @@ def gaussian_kernel(bandwidth: float) -> KernelFunction:
     return partial(_gaussian, bandwidth=_check_bandwidth(bandwidth))
 
 
-class NystromFeatures(nn.Module):
+class NystromFeatures(NamedInputs):
     """Features z(x) whose inner products approximate a kernel, from landmark rows.
 
     Landmarks are drawn by randomly pivoted Cholesky, among at most 16,384 uniformly drawn rows.
@@ -51,6 +56,7 @@ class NystromFeatures(nn.Module):
         landmarks: Shape ``(out_features, in_features)``.
         whitening: z(x) is kernel(x, landmarks)·whitening.
         fitted_bandwidth: The bandwidth of the last fit, or zero before one.
+        column_names: Those of the frame that it was fitted on, by which later frames are matched.
 
     Example:
         >>> rows = torch.randn(500, 2)
@@ -77,12 +83,14 @@ class NystromFeatures(nn.Module):
         super().__init__()
         self.in_features = check_integer(in_features, "in_features")
         self.out_features = check_integer(out_features, "out_features")
-        self.bandwidth = bandwidth if bandwidth == "auto" else _check_bandwidth(bandwidth)
-        if kernel is not None and (not callable(kernel) or bandwidth != "auto"):
+        self.bandwidth = _check_bandwidth(bandwidth, may_be_auto=True)
+        if kernel is not None and (not callable(kernel) or self.bandwidth != "auto"):
             raise TypeError(
                 "kernel must be a function of two blocks of rows, and replaces bandwidth. "
                 "Pass one of the two."
             )
+        if dtype is not None and not dtype.is_floating_point:
+            raise TypeError(f"dtype={dtype} cannot hold the features. Pass a floating dtype.")
         self.kernel = kernel
         zeros = partial(torch.zeros, device=device, dtype=dtype)
         self.register_buffer("landmarks", zeros(self.out_features, self.in_features))
@@ -96,12 +104,26 @@ class NystromFeatures(nn.Module):
         check_size(source.num_rows, source.num_columns)
         self._check_width(source.num_columns)
         chosen = np.sort(rng.choice(source.num_rows, min(source.num_rows, _CANDIDATES), False))
-        rows = source.take(chosen).to(self.landmarks)
-        if not (finite := rows.isfinite().all(1)).all():
+        given = source.take(chosen)
+        if not (finite := given.isfinite().all(1)).all():
             first = int((~finite).nonzero()[0])
-            check_finite(rows[first : first + 1], "features", int(chosen[first]))
+            check_finite(given[first : first + 1], "features", int(chosen[first]))
+        # The Gaussian kernel goes where float64 is. One of the user's may need the module's device.
+        device = self.landmarks.device
+        rows = given.to(self.landmarks.dtype)
+        if not rows.isfinite().all():
+            raise ValueError(f"features is too large for {rows.dtype}. Standardise its columns.")
+        moved = float(torch.linalg.vector_norm(given.double() - rows.double(), dim=1).max())
+        rows = rows.to(device if self.kernel else device_for(device, torch.float64))
         bandwidth = _median_distance(rows, rng) if self.bandwidth == "auto" else self.bandwidth
         stored_bandwidth = torch.full_like(self.fitted_bandwidth, float(bandwidth))
+        if self.kernel is None and moved > _ROUNDING_SHARE * float(bandwidth):
+            warnings.warn(
+                f"Rounding features to the module's {rows.dtype} moves a row by {moved:.3g}, "
+                f"beside a bandwidth of {bandwidth:.3g}. Standardise the columns, or pass "
+                "dtype=torch.float64.",
+                stacklevel=3,
+            )
         kernel = Kernel(self.kernel or gaussian_kernel(float(stored_bandwidth)), rows)
         # Pivots below the precision of the output would only add columns of rounding error.
         floor = min(torch.finfo(rows.dtype).eps, 1e-4)
@@ -112,8 +134,9 @@ class NystromFeatures(nn.Module):
         whitening = inverse_root(kernel.block(pivots, pivots)).to(self.whitening.dtype)
         # Spare landmarks repeat real ones, on which the kernel is known to be finite.
         self.landmarks.copy_(rows[torch.from_numpy(np.resize(pivots, self.out_features))])
-        self.whitening.zero_()[:count, :count] = whitening
+        self.whitening.zero_()[:count, :count] = whitening.to(device)
         self.fitted_bandwidth.copy_(stored_bandwidth)
+        self.column_names = source.column_names
         return self
 
     def forward(self, features: Any) -> Tensor:
@@ -126,24 +149,25 @@ class NystromFeatures(nn.Module):
             raise RuntimeError("NystromFeatures has no landmarks yet. Call fit first.")
         kernel = self.kernel or gaussian_kernel(bandwidth)
         size = block_rows(max(self.in_features, self.out_features), self.landmarks.device)
-        if isinstance(features, Tensor):
+        if isinstance(features, Tensor) and features.layout == torch.strided:
             self._check_width(features.shape[-1])
-            shape, blocks = (
-                features.shape[:-1],
-                iter(features.reshape(-1, self.in_features).split(size)),
-            )
+            shape = features.shape[:-1]
+            blocks: Any = partial(features.reshape(-1, self.in_features).split, size)
         else:
-            source = as_source(features)
+            source = match_columns(as_source(features), self.column_names)
             self._check_width(source.num_columns)
-            shape, blocks = torch.Size([source.num_rows]), source.blocks(size)
+            shape, blocks = torch.Size([source.num_rows]), partial(source.blocks, size)
         out, start = self.whitening.new_empty(shape.numel(), self.out_features), 0
-        whitening = _widest(self.whitening)
+        whitening, is_finite = _widest(self.whitening), out.new_ones((), dtype=torch.bool)
         with full_precision(out.device):
-            for block in blocks:
-                check_finite(block, "features", start)
-                entries = kernel(block.to(self.landmarks), self.landmarks)
-                out[start : start + len(block)] = entries.to(whitening) @ whitening
-                start += len(block)
+            for block in blocks():
+                rows = block.to(self.landmarks.dtype).to(out.device)
+                is_finite &= rows.isfinite().all()
+                entries = kernel(rows, self.landmarks)
+                out[start : start + len(rows)] = entries.to(whitening) @ whitening
+                start += len(rows)
+        if not is_finite:  # asked once, since the host waits for the answer
+            _refuse_infinite(blocks(), out.dtype)
         return out.reshape(*shape, self.out_features)
 
     def extra_repr(self) -> str:
@@ -166,8 +190,18 @@ class NystromFeatures(nn.Module):
             )
 
 
-def _check_bandwidth(bandwidth: Any) -> float:
-    if (value := check_penalty(bandwidth, "bandwidth")) == 0:
+def _refuse_infinite(blocks: Iterable[Tensor], dtype: torch.dtype) -> None:
+    start = 0
+    for block in blocks:
+        check_finite(block, "features", start)
+        start += len(block)
+    raise ValueError(f"features is too large for {dtype}. Standardise its columns as for the fit.")
+
+
+def _check_bandwidth(bandwidth: Any, may_be_auto: bool = False) -> Any:
+    if may_be_auto and isinstance(bandwidth, str) and bandwidth == "auto":
+        return bandwidth
+    if (value := check_penalty(bandwidth, "bandwidth", ', or "auto"' * may_be_auto)) == 0:
         raise ValueError("bandwidth=0 makes all rows unrelated. Pass a positive number.")
     return value
 

@@ -6,8 +6,11 @@ import torch
 from torch import Tensor
 
 from torchlvs._checks import check_integer
-from torchlvs.dpp._kernel import Kernel, as_matrix
+from torchlvs.dpp._decomposition import entries_of
+from torchlvs.dpp._kernel import as_matrix
 from torchlvs.dpp._sample import Sampler, sample_k_dpp
+from torchlvs.linalg.arrays import TensorSource
+from torchlvs.linalg.devices import host_zeros
 
 
 def column_subset(matrix: Any, k: int, *, seed: int | None = None) -> Tensor:
@@ -23,8 +26,10 @@ def column_subset(matrix: Any, k: int, *, seed: int | None = None) -> Tensor:
         >>> column_subset(torch.tensor([[1.0, 0, 1], [0, 0, 2]]), 2)
         tensor([0, 2])
     """
-    k = check_integer(k, "k")
-    return sample_k_dpp(k, features=as_matrix(matrix, "matrix").T, seed=seed)
+    k, (values, epsilon) = check_integer(k, "k"), as_matrix(matrix, "matrix")
+    columns = TensorSource(values.T)
+    columns.stored_epsilons = host_zeros(columns.num_columns) + epsilon
+    return sample_k_dpp(k, features=columns, seed=seed)
 
 
 def nystrom(
@@ -43,9 +48,9 @@ def nystrom(
     Returns:
         The landmarks, and an n × k factor F such that the approximation is F·Fᵀ.
     """
-    k, entries = check_integer(k, "k"), Kernel(kernel, features)
+    k, entries = check_integer(k, "k"), entries_of(kernel, features)
     landmarks = sample_k_dpp(k, kernel=kernel, features=features, sampler=sampler, seed=seed)
-    columns = entries.block(slice(None), landmarks.cpu().numpy())
+    columns = entries.block(slice(None), landmarks)
     factor = columns @ inverse_root(columns[landmarks.to(columns.device)])
     return landmarks, factor.to(entries.result_dtype).to(entries.home)
 

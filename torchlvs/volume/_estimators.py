@@ -10,6 +10,7 @@ from torch import Tensor
 from torchlvs._checks import Ridge, as_float64, check_integer, check_penalty
 from torchlvs._random import random_stream, resolve_seed
 from torchlvs.head import RidgeHead
+from torchlvs.linalg.arrays import TensorSource
 from torchlvs.linalg.devices import HOST, device_for
 from torchlvs.linalg.factors import Factors
 from torchlvs.linalg.frame import storage_dtype
@@ -104,10 +105,12 @@ def _mean_fit(
     for rows, weights in samples:
         if len(rows):  # the fit on no rows is zero
             places = torch.from_numpy(drawn.searchsorted(rows))
-            single.fit(features[places], labels[places], weights)
+            chosen = TensorSource(features[places])
+            chosen.stored_epsilons = factors.rows.source.epsilons
+            single.fit(chosen, labels[places], weights)
             for total, part in zip(mean.parameters(), single.parameters(), strict=True):
                 total.add_(part / len(samples))
-    mean.fitted_ridge = estimated_ridge
+    mean.fitted_ridge, mean.column_names = estimated_ridge, factors.rows.source.column_names
     return mean.to(dtype).to(device_for(factors.rows.device, dtype))
 
 
@@ -116,7 +119,7 @@ def _labels(targets: Any, rows: np.ndarray, num_rows: int) -> Tensor:
     if callable(targets):
         found = targets(torch.from_numpy(rows.copy()))
     else:
-        targets = targets if isinstance(targets, Tensor) else np.asarray(targets)
+        targets = targets if isinstance(targets, Tensor) else np.asanyarray(targets)
         if targets.shape[:1] != (num_rows,):
             raise ValueError(
                 f"targets has shape {tuple(targets.shape)}. Pass one for each of the pool's "

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs._checks import as_row_indices
+from torchlvs.dpp._kernel import as_distinct_items
 from torchlvs.linalg.devices import device_for
 from torchlvs.linalg.factors import Factors
 from torchlvs.linalg.frame import storage_dtype
@@ -50,7 +50,7 @@ def pair_inclusion_probabilities(features_or_pool: Any, size: int, rows: Any = N
     """
     factors, size = factors_for(features_or_pool, size)
     count = factors.num_rows
-    chosen = np.arange(count) if rows is None else as_row_indices(rows, "rows", count)
+    chosen = np.arange(count) if rows is None else as_distinct_items(rows, "rows", count)
     if len(chosen) > MAX_SHORTER_SIDE:
         raise ValueError(
             f"The pairs of {len(chosen):,} rows do not fit in memory. Pass at most "
