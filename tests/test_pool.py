@@ -285,6 +285,9 @@ def test_bad_options_are_explained():
         Pool(features, device="nowhere")
     with pytest.raises(ValueError, match=r"sketch=2.*at least 16"):
         Pool(features, sketch=2)
+    for name, value in [("intercept", "False"), ("progress", "no"), ("process_group", True)]:
+        with pytest.raises(TypeError, match=f"{name}={value!r}"):
+            Pool(features, **{name: value})
     with pytest.raises(ValueError, match="ridge=-1"):
         Pool(features).leverage(-1)
 

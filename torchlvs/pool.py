@@ -6,7 +6,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchlvs._checks import Ridge, check_integer, check_penalty
+from torchlvs._checks import Ridge, check_flag, check_integer, check_penalty
 from torchlvs.linalg.devices import HOST, device_for
 from torchlvs.linalg.factors import Factors, factorise
 from torchlvs.linalg.frame import storage_dtype
@@ -58,6 +58,9 @@ class Pool:
     ) -> None:
         ranks = Ranks(_checked_group(process_group), _likely_device(features, device))
         with ranks.failing_together():
+            intercept = check_flag(intercept, "intercept")
+            if progress is not None:
+                progress = check_flag(progress, "progress")
             if sketch is not None:
                 sketch = check_integer(sketch, "sketch", MIN_WIDTH)
             if num_rows is not None:
@@ -68,8 +71,8 @@ class Pool:
                     f"num_rows={num_rows}, but features has {source.num_rows}. Leave num_rows out."
                 )
             device = source.device if device is None else _usable(device)
-        ranks.check_agreement(intercept=bool(intercept), sketch=sketch)
-        self._factors = factorise(Rows(source, device, ranks, progress), bool(intercept), sketch)
+        ranks.check_agreement(intercept=intercept, sketch=sketch)
+        self._factors = factorise(Rows(source, device, ranks, progress), intercept, sketch)
 
     def __len__(self) -> int:
         return self._factors.num_rows

@@ -58,7 +58,9 @@ def test_rounding_in_a_frames_float32_columns_is_no_direction():
     assert head.column_names == tuple(frame)
 
 
-def test_masked_targets_and_repeated_rows_are_refused():
+def test_masked_targets_repeated_rows_and_words_for_flags_are_refused():
+    with pytest.raises(TypeError, match="fast"):
+        volume.reverse_iterative(ROWS, 6, fast="False")
     with pytest.raises(ValueError, match="targets"):
         volume.averaged_fit(ROWS, np.ma.masked_greater(ROWS[:, 0], 0), 12, draws=1)
     with pytest.raises(ValueError, match="rows names an item twice"):

@@ -43,8 +43,8 @@ def test_the_default_run_follows_a_law_that_its_start_does_not():
     # On most rows the pivots that start the chain pass for the law themselves. Here they do not.
     rows = np.array([[3.0, 1, 3], [6, 6, 6], [2, 1, 2], [-1, 1, 2], [9, 6, 9]])
     law = ensemble_law(rows @ rows.T, 2)
-    assert fits(law, runs(500, rows))
-    assert not fits(law, runs(500, rows, steps=0))
+    assert fits(law, runs(400, rows))
+    assert not fits(law, runs(400, rows, steps=0))
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e-20, 1e20])

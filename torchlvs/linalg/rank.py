@@ -36,28 +36,6 @@ def noise_floors(epsilons: Tensor) -> Tensor:
     return torch.full_like(epsilons, 8e-6).masked_fill_(epsilons < 1e-10, 2e-11)
 
 
-def noise_levels(largest: Tensor, magnitudes: Tensor, dtype: torch.dtype) -> Tensor:
-    """The singular value up to which each direction is null, for columns of unit norm.
-
-    Args:
-        largest: The largest singular value.
-        magnitudes: For each direction, the size of the stored values that make it up, relative to
-            their spread. A column with a large offset was rounded that much more coarsely.
-        dtype: The dtype in which the user stored the features.
-    """
-    eps = torch.finfo(dtype if dtype.is_floating_point else torch.float64).eps
-    # Features come out of long computations, whose errors add up to many times eps. The floors
-    # lie between that and the promised condition numbers of 10⁴ and 10¹⁰.
-    floor = 2e-11 if eps < 1e-10 else 8e-6
-    rounding = (_ROUNDING_MARGIN * eps * magnitudes).clamp(max=_ALWAYS_SIGNAL)
-    return torch.maximum(rounding, floor * largest)
-
-
-def direction_magnitudes(directions: Tensor, offsets: Tensor) -> Tensor:
-    """Magnitudes for :func:`noise_levels`, from unit ``directions`` and each |mean|/spread."""
-    return (directions.square().T @ (1 + offsets.square())).sqrt()
-
-
 def reciprocal(norms: Tensor) -> Tensor:
     """Factors that scale columns to unit norm, and leave constant columns at zero."""
     return torch.where(norms > 0, 1 / norms, 0.0)

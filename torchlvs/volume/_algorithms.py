@@ -1,4 +1,4 @@
-"""The samplers as the papers state them. None uses the determinantal core that ``select`` does."""
+"""The samplers as the papers state them. None draws a determinantal core, as ``select`` does."""
 
 import math
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs._checks import as_weights, check_penalty
+from torchlvs._checks import as_weights, check_flag, check_penalty
 from torchlvs._random import random_stream, resolve_seed
 from torchlvs.dpp._reverse import Design, fast_reg_vol, reg_vol, remove_by_rejection
 from torchlvs.linalg.factors import Factors
@@ -44,8 +44,8 @@ def reverse_iterative(
         The rows' positions, sorted, on the CPU.
     """
     ridge, rng = check_penalty(ridge), random_stream(resolve_seed(seed), "removals")
+    remove = fast_reg_vol if check_flag(fast, "fast") else reg_vol
     factors, size = factors_for(features_or_pool, size, spanning=ridge == 0)
-    remove = fast_reg_vol if fast else reg_vol
     rows = remove(Design.of(factors, ridge), np.arange(factors.num_rows), _NO_ROWS, size, rng)
     return torch.from_numpy(np.sort(rows))
 
