@@ -8,13 +8,14 @@ import argparse
 import contextlib
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
 from dppy.finite_dpps import FiniteDPP
 
 from benchmarks.speed.timing import take_turns
+from benchmarks.tables import print_table
 from torchlvs import dpp, select
 
 ROWS, COLUMNS, K = 20_000, 128, 64
@@ -50,28 +51,23 @@ def pairs(features: np.ndarray) -> dict[str, list[Callable[[], object]]]:
     }
 
 
-def beside_dppy(rounds: int) -> None:
-    print("| Features | Law | DPPy | torchlvs | Ratio |\n| --- | --- | --- | --- | --- |")
+def beside_dppy(rounds: int) -> Iterator[list[str]]:
     for name, features in inputs().items():
         for law, (theirs, ours) in pairs(features).items():
             with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 slow, fast = map(min, take_turns([theirs, ours], rounds))
-            print(
-                f"| {name} | {law} | {slow * 1e3:,.0f} ms | {fast * 1e3:.1f} ms "
-                f"| {slow / fast:.0f} |"
-            )
+            yield [name, law, f"{slow * 1e3:,.0f} ms", f"{fast * 1e3:.1f} ms", f"{slow / fast:.0f}"]
 
 
-def regularized_volume(rounds: int) -> None:
+def regularized_volume(rounds: int) -> Iterator[list[str]]:
     features, sizes = torch.randn(200_000, 64), (25_000, 50_000, 100_000, 200_000)
     calls = [
         lambda size=size: select(features[:size], 64, method="regularized_volume", ridge=10.0)
         for size in sizes
     ]
-    print("\n| Rows × 64 | regularized_volume | Per row |\n| --- | --- | --- |")
     for size, seconds in zip(sizes, map(min, take_turns(calls, rounds)), strict=True):
-        print(f"| {size:,} | {seconds:.2f} s | {seconds / size * 1e6:.1f} µs |")
+        yield [f"{size:,}", f"{seconds:.2f} s", f"{seconds / size * 1e6:.1f} µs"]
 
 
 def main() -> None:
@@ -80,8 +76,8 @@ def main() -> None:
     rounds = parser.parse_args().rounds
     torch.manual_seed(0)
     print(f"{ROWS:,} × {COLUMNS} in float64, {torch.get_num_threads()} thread(s)\n")
-    beside_dppy(rounds)
-    regularized_volume(rounds)
+    print_table(["Features", "Law", "DPPy", "torchlvs", "Ratio"], beside_dppy(rounds))
+    print_table(["Rows × 64", "regularized_volume", "Per row"], regularized_volume(rounds))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks.speed.timing import gaussian, print_table, race
+from benchmarks.speed.timing import gaussian, race
+from benchmarks.tables import print_table
 from torchlvs import Pool, select
 
 HEAP_CAP = 400 * 10**6
@@ -47,7 +48,7 @@ def peak_memory(device: torch.device, rounds: int) -> None:
     for budget in (1920, 256):
         extra, size = in_new_process(peak_beyond_input, device, budget)
         rows.append([f"{budget:,}", f"{extra / 1e6:.0f} MB", f"{extra / size:.2f}"])
-    print_table("Peak memory at 200,000 × 384", "budget | beyond the input | share of it", rows)
+    print_table(["budget", "beyond the input", "share of it"], rows, "Peak memory at 200,000 × 384")
 
 
 def select_rows(features: np.ndarray, device: torch.device) -> list[int]:
@@ -80,7 +81,7 @@ def out_of_core(device: torch.device, rounds: int) -> None:
         rows, (tenth, whole) = in_new_process(under_a_cap, path, device, min(rounds, 3))
     same = "yes" if rows == select_rows(features, device) else "NO"
     print_table(
-        f"A 2 GB memory map, with the heap capped at {HEAP_CAP // 10**6} MB more",
-        "200,000 rows, s | 2,000,000 rows, s | ratio | same rows as in memory",
+        ["200,000 rows, s", "2,000,000 rows, s", "ratio", "same rows as in memory"],
         [[f"{tenth:.2f}", f"{whole:.2f}", f"{whole / tenth:.1f}", same]],
+        f"A 2 GB memory map, with the heap capped at {HEAP_CAP // 10**6} MB more",
     )

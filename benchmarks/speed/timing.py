@@ -2,7 +2,7 @@
 
 import statistics
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -35,12 +35,6 @@ def take_turns(
 def race(device: torch.device, rounds: int, *contenders: Callable[[], Any]) -> list[float]:
     """Median seconds of each contender, run in turn after one round of warming up."""
     return [statistics.median(record[1:]) for record in take_turns(contenders, rounds + 1, device)]
-
-
-def print_table(title: str, header: str, rows: Iterable[Iterable[str]]) -> None:
-    print(f"\n## {title}\n\n| {header} |\n" + "| --- " * (header.count("|") + 1) + "|")
-    for row in rows:
-        print("| " + " | ".join(row) + " |", flush=True)
 
 
 def gaussian(num_rows: int, num_columns: int, device: torch.device) -> torch.Tensor:

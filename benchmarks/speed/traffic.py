@@ -10,7 +10,7 @@ from unittest import mock
 import torch
 import torch.distributed as dist
 
-from benchmarks.speed.timing import print_table
+from benchmarks.tables import print_table
 from torchlvs import Pool, select
 
 RANKS, BUDGET = 2, 1280
@@ -36,9 +36,8 @@ def run_rank(rank: int, folder: Path, device: torch.device) -> None:
     sizes = [bytes_exchanged(torch.randn(n // RANKS, d).to(device)) for n, d in SHAPES]
     if rank == 0:
         rows = [[f"{n:,} × {d}", f"{size:,}"] for (n, d), size in zip(SHAPES, sizes, strict=True)]
-        print_table(
-            f"Traffic with {RANKS} ranks, budget {BUDGET:,}", "n × d | bytes per rank", rows
-        )
+        title = f"Traffic with {RANKS} processes, budget {BUDGET:,}"
+        print_table(["n × d", "bytes per process"], rows, title)
     dist.destroy_process_group()
 
 
