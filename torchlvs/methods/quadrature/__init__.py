@@ -12,7 +12,7 @@ from torchlvs.linalg.devices import HOST, full_precision, to_host
 from torchlvs.linalg.kind import is_embedding
 from torchlvs.methods._request import Request, WeightedRows
 from torchlvs.methods.quadrature._cells import solve_in_cells
-from torchlvs.methods.quadrature._prior import embedding_prior, table_prior
+from torchlvs.methods.quadrature._prior import choose_prior
 from torchlvs.methods.quadrature._sample import draw_sample
 from torchlvs.methods.quadrature.spanning import span_pool
 from torchlvs.methods.uniform import draw as draw_uniform
@@ -25,9 +25,9 @@ def draw(request: Request) -> WeightedRows:
         rows = draw_uniform(request).rows
         return WeightedRows(rows, np.full(len(rows), factors.num_rows / len(rows)))
     sample = draw_sample(request)
-    choose_prior = embedding_prior if is_embedding(factors.rows) else table_prior
+    embedded = is_embedding(factors.rows)
     with full_precision(factors.rows.device):
-        prior = choose_prior(sample, request.ridge)
+        prior = choose_prior(sample, request.ridge, embedded)
         with torch.inference_mode():  # each of the search's many small calls costs less
             positions, found = solve_in_cells(sample, prior)
     chosen, weights = span_pool(sample, positions.to(HOST).numpy(), to_host(found).numpy())

@@ -1,6 +1,6 @@
 """What a target is assumed to look like before any label is seen.
 
-``benchmarks/labels_tuning.py`` tries each constant beside its neighbours.
+``benchmarks/labels_tuning.py`` tries the tuned constants beside their neighbours.
 """
 
 import math
@@ -33,8 +33,8 @@ _WAVES, _WAVE_VARIANCE = 4, 0.4
 # Embeddings. Targets follow the strong axes more closely than their variance alone suggests.
 _SLOPE_POWER, _DISTANCE_POWER = 2.5, 0.625
 _EMBEDDING_LINEAR_VARIANCE, _EMBEDDING_DISTANCE_SCALE, _EMBEDDING_NOISE = 0.5, 1.1, 0.05
-# A fit on embeddings gains from a ridge at any budget, and ridge="auto" in the head finds one.
-_EMBEDDING_RIDGE = 0.7
+# A fit on wide embeddings gains from a ridge at any budget, and ridge="auto" in the head finds one.
+_EMBEDDING_RIDGE, _MOST_UNPENALISED_RANK = 0.7, 128
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,14 @@ class Prior:
         return distances.add_(1).reciprocal_().lerp_(rough, _ROUGH_SHARE)
 
 
-def table_prior(sample: Sample, ridge: float) -> Prior:
+def choose_prior(sample: Sample, ridge: float, is_embedding: bool) -> Prior:
+    """The prior for tables also serves a narrow embedding that is to be fitted without a ridge."""
+    if is_embedding and (ridge > 0 or sample.factors.rank > _MOST_UNPENALISED_RANK):
+        return _embedding_prior(sample, ridge)
+    return _table_prior(sample, ridge)
+
+
+def _table_prior(sample: Sample, ridge: float) -> Prior:
     """Columns have unlike units, heavy tails, and each an effect of its own."""
     mass, standardised = sample.mass, _standardised(sample)
     if ridge == 0:
@@ -120,7 +127,7 @@ def table_prior(sample: Sample, ridge: float) -> Prior:
     )
 
 
-def embedding_prior(sample: Sample, ridge: float) -> Prior:
+def _embedding_prior(sample: Sample, ridge: float) -> Prior:
     """Distances in the columns' own units carry meaning, and so do the strongest axes."""
     design, log_squares = _principal_design(sample)
     strongest = log_squares[np.isfinite(log_squares)].max()

@@ -50,7 +50,7 @@ class Sample:
     usual_weight: Tensor
 
     def send(self, values: Tensor | np.ndarray) -> Tensor:
-        """As float32 on the pool's device, where the search runs."""
+        """As float32 on the pool's device."""
         tensor = torch.from_numpy(values) if isinstance(values, np.ndarray) else values
         return tensor.float().to(self.mass.device)
 
