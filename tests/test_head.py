@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from sklearn.linear_model import Ridge
 
 from tests import reference
-from torchlvs import RidgeHead
+from torchlvs import Pool, RidgeHead
 
 
 def problem(num_rows, num_columns, outputs=1, noise=1.0, seed=0):
@@ -310,3 +310,17 @@ def test_plain_rows_need_no_svd_and_give_its_result(shape, ridge, monkeypatch):
     monkeypatch.delattr(torch.linalg, "svd")
     quick = fitted(features, targets, weights, ridge=ridge)
     torch.testing.assert_close(quick.state_dict(), careful.state_dict())
+
+
+def test_a_pool_of_any_kind_shapes_the_penalty(device):
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((60, 5)) @ rng.standard_normal((5, 5))
+    frame, targets = pd.DataFrame(values, columns=list("abcde")), values[:8, 0] + rng.random(8)
+    expected = RidgeHead(5).fit(values[:8], targets, pool=values).weight
+    assert not torch.allclose(expected, RidgeHead(5).fit(values[:8], targets).weight)
+    for pool in (frame.iloc[:, ::-1], Pool(frame.iloc[:, ::-1]), Pool(frame)):
+        head = RidgeHead(5, device=device).fit(frame[:8], targets, pool=pool)
+        torch.testing.assert_close(head.weight.cpu(), expected)
+    for pool, message in ((values[:, 1:], "pool has 4 columns"), (values * np.nan, "pool holds")):
+        with pytest.raises(ValueError, match=message):
+            head.fit(values[:8], targets, pool=pool)

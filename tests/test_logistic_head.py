@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -85,3 +87,13 @@ def test_fits_and_predicts_on_any_device_by_name(device):
 def test_targets_that_are_no_classes_are_refused(targets, message):
     with pytest.raises((TypeError, ValueError), match=message):
         LogisticHead(3, 2).fit(np.eye(3), targets)
+
+
+def test_a_version_1_head_opens_with_its_column_names():
+    head = LogisticHead(2, 3)
+    state = torch.load(Path(__file__).parent / "samples/logistic-head-v1.pt", weights_only=True)
+    head.load_state_dict(state)
+    assert head.predict(pd.DataFrame({"rooms": [0, 0, 6], "area": [0, 6, 0]})).tolist() == [0, 1, 2]
+    state._metadata[""]["version"] = 2
+    with pytest.raises(ValueError, match="Upgrade torchlvs"):
+        head.load_state_dict(state)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -5,6 +7,7 @@ from sklearn import metrics
 from torchmetrics import MeanSquaredError, MetricCollection
 
 from torchlvs import WeightedMeanAbsoluteError, WeightedMeanSquaredError, WeightedR2Score
+from torchlvs.metrics import WeightedAccuracy, WeightedF1Score
 
 REFERENCES = {
     "mse": metrics.mean_squared_error,
@@ -110,3 +113,69 @@ def test_a_batch_without_weight_is_harmless_but_has_no_value():
 def test_other_outputs_than_promised_are_refused():
     with pytest.raises(ValueError, match="num_outputs=2"):
         WeightedR2Score().update(torch.ones(3, 2), torch.ones(3, 2), torch.ones(3))
+
+
+@pytest.mark.parametrize("form", ["logits", "classes", "probability", "logit"])
+def test_accuracy_and_f1_match_scikit_learn(form):
+    count = 4 if form in ("logits", "classes") else 2
+    logits, target, weight = torch.randn(60, count), torch.randint(2, (60,)), torch.rand(60)
+    logits[:, 3:] = -9  # class 2 is only predicted, and class 3 never occurs
+    margin, classes = logits[:, 1] - logits[:, 0], logits.argmax(1)
+    preds = {"logits": logits, "classes": classes, "probability": margin.sigmoid(), "logit": margin}
+    options = {"threshold": 0} if form == "logit" else {}
+    averages = ["macro", "weighted", "micro"] + ["binary"] * (count == 2)
+    scores = {name: WeightedF1Score(count, average=name, **options) for name in averages}
+    scores["each"] = WeightedF1Score(count, average=None, **options)
+    scores = MetricCollection({**scores, "accuracy": WeightedAccuracy(**options)})
+    for rows in torch.arange(60).split([1, 0, 29, 30]):
+        scores.update(preds[form][rows], target[rows], weight[rows])
+    found, f1 = scores.compute(), partial(metrics.f1_score, target, classes, sample_weight=weight)
+    for name in averages:
+        assert found[name] == pytest.approx(f1(average=name), rel=1e-5)
+    each = f1(average=None, labels=range(count), zero_division=0)
+    np.testing.assert_allclose(found["each"], each, rtol=1e-5)
+    accuracy = metrics.accuracy_score(target, classes, sample_weight=weight)
+    assert found["accuracy"] == pytest.approx(accuracy, rel=1e-5)
+
+
+def test_a_collection_does_not_fuse_thresholds_that_agree_on_the_first_batch():
+    both = MetricCollection({str(t): WeightedAccuracy(threshold=t / 10) for t in (3, 7)})
+    for score in (0.9, 0.5):
+        both.update(torch.tensor([score]), torch.ones(1), torch.ones(1))
+    assert both.compute() == {"3": 1, "7": 0.5}
+
+
+@pytest.mark.parametrize(
+    ("preds", "target", "weight", "message"),
+    [
+        ([0.2, 3.0], [0, 1], [1, 1], "preds holds 3.0 in row 1.*threshold=0"),
+        ([[0, 1], [0, np.nan]], [0, 1], [1, 1], "preds holds nan in row 1"),
+        ([0, 2], [0, 1], [1, 1], "preds holds 2 in row 1"),
+        ([0, 1], [0, -100], [1, 1], "target holds -100 in row 1"),
+        ([0, 1], [0, 0.5], [1, 1], "target holds 0.5 in row 1"),
+        ([0, 1], [0, 1], [1, -1], "weight is negative in row 1"),
+    ],
+)
+def test_bad_classes_are_refused_by_compute_at_the_latest(preds, target, weight, message, device):
+    batch = [torch.tensor(part, device=device) for part in (preds, target, weight)]
+    for metric in (WeightedAccuracy(2).to(device), WeightedF1Score(2).to(device)):
+        if device.type == "cpu":
+            with pytest.raises(ValueError, match=message):
+                metric(*batch)
+        else:
+            assert metric(*batch).isnan()
+            with pytest.raises(ValueError, match="1 invalid value"):
+                metric.compute()
+
+
+def test_a_step_never_waits_for_the_device_and_the_sums_survive_leaving_it(accelerator):
+    batch = torch.rand(9), torch.randint(2, (9,)), torch.rand(9)
+    here, there = collection(), collection()
+    for scores in (here, there):
+        scores.add_metrics({"accuracy": WeightedAccuracy(), "f1": WeightedF1Score(2)})
+    there.to(accelerator.device)
+    moved = [part.to(accelerator.device) for part in batch]
+    with accelerator.watch() as seen:
+        there(*moved)
+    assert seen.synchronisations + seen.uploads == []
+    torch.testing.assert_close(there.cpu().compute(), here(*batch))

@@ -7,8 +7,14 @@ import torch
 
 from torchlvs._checks import Ridge, as_float64, check_ridge
 from torchlvs.heads.base import LinearHead
-from torchlvs.heads.examples import Examples, check_some_weight
-from torchlvs.heads.least_squares import Accumulator, Fit, fit_ridge
+from torchlvs.heads.examples import Examples, check_features, check_some_weight
+from torchlvs.heads.least_squares import Accumulator, Fit, fit_ridge, fit_with_pool
+from torchlvs.linalg.arrays import Source
+from torchlvs.linalg.names import match_columns
+from torchlvs.linalg.ranks import Ranks
+from torchlvs.linalg.rows import Rows
+from torchlvs.linalg.sources import as_source
+from torchlvs.pool import Pool, factors_of
 
 
 class RidgeHead(LinearHead):
@@ -54,17 +60,26 @@ class RidgeHead(LinearHead):
         super().__init__(in_features, out_features, ridge, intercept, device, dtype)
         self._accumulated: Accumulator | None = None
 
-    def fit(self, features: Any, targets: Any, weights: Any = None) -> "RidgeHead":
+    def fit(
+        self, features: Any, targets: Any, weights: Any = None, *, pool: Any = None
+    ) -> "RidgeHead":
         """Fit to these rows alone, and return the head.
 
         Args:
             features: Shape ``(k, in_features)``, of any kind that :class:`Pool` takes.
             targets: Shape ``(k,)`` or ``(k, out_features)``.
             weights: Shape ``(k,)``, not negative. By default all ones.
+            pool: The unlabelled rows, as a :class:`Pool` or as features. Their covariance then
+                shapes the penalty, which helps most with fewer labels than columns. The head stays
+                linear. With ``ridge=0`` there is no penalty to shape.
         """
         examples = self._examples(features, targets, weights)
         check_some_weight(len(examples))
-        fit = fit_ridge(examples, check_ridge(self.ridge), self.bias is not None)
+        ridge, intercept = check_ridge(self.ridge), self.bias is not None
+        if pool is None or ridge == 0:
+            fit = fit_ridge(examples, ridge, intercept)
+        else:
+            fit = fit_with_pool(examples, self._pool_rows(pool, examples.source), ridge, intercept)
         return self._adopt(fit, examples.source.column_names)
 
     def accumulate(self, features: Any, targets: Any, weights: Any = None) -> "RidgeHead":
@@ -103,6 +118,18 @@ class RidgeHead(LinearHead):
                 f"and out_features={self.out_features}. Pass one target per row and output."
             )
         return Examples(source, columns, weights, self._device)
+
+    def _pool_rows(self, pool: Any, labelled: Source) -> Rows:
+        given = factors_of(pool).rows if isinstance(pool, Pool) else None
+        source = as_source(pool) if given is None else given.source
+        matched = match_columns(source, labelled.column_names, "pool")
+        self._check_width(matched.num_columns, "pool")
+        if given is None:
+            check_features(matched, "pool")
+        elif matched is source:
+            return given
+        ranks = Ranks() if given is None else given.ranks
+        return Rows(matched, source.device, ranks, checked=False)
 
     def _adopt(self, fit: Fit, names: tuple[str, ...] | None) -> "RidgeHead":
         mean, at_mean = fit.mean.split([self.in_features, self.out_features])

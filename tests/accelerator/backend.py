@@ -11,7 +11,9 @@ import pytest
 import torch
 from torch.utils import backend_registration
 
+from tests.accelerator import streams
 from tests.accelerator.tensors import NAME, Activity, SimulatedTensor, note_copy, state, unwrapped
+from torchlvs.linalg import devices
 
 
 class Accelerator:
@@ -51,7 +53,16 @@ def simulated(has_float64=True):
     state.generator.manual_seed(0)
     try:
         # Autograd makes its threads for devices at the first backward, which may be long past.
-        with torch.autograd.set_multithreading_enabled(False):
+        with (
+            torch.autograd.set_multithreading_enabled(False),
+            pytest.MonkeyPatch.context() as patch,
+        ):
+            patch.setattr(devices, "pinned_empty", _pinned_empty)
+            if has_float64:  # as CUDA has streams, and MPS has none
+                for name in ("Stream", "stream", "current_stream"):
+                    patch.setattr(
+                        torch.get_device_module(NAME), name, getattr(streams, name), False
+                    )
             yield Accelerator(has_float64)
     finally:
         state.available, state.has_float64 = False, True
@@ -104,6 +115,10 @@ def _register():
     for name in ("linear", "matmul", "mm", "bmm", "addmm"):
         kernels.impl(name, partial(_autocast, getattr(torch.ops.aten, name)), "AutocastPrivateUse1")
     return kernels, fallbacks
+
+
+def _pinned_empty(shape, dtype):
+    return torch.empty(shape, dtype=dtype, device="cpu")
 
 
 def _empty(size, dtype=None, memory_format=None, **_):

@@ -12,7 +12,6 @@ from torch.utils._pytree import tree_leaves, tree_map
 NAME = "sim"
 aten = torch.ops.aten
 
-_COPIES = {aten.copy_, aten._to_copy}
 _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 # The host needs a value from these: the answer, the size of the output, or a solver's status.
 _WAITING = {
@@ -44,6 +43,8 @@ class State:
     available: bool = False
     has_float64: bool = True
     watchers: list = field(default_factory=list)
+    # The stream that copies run on, if it is not the default one.
+    side_stream: object = None
     generator: torch.Generator = field(default_factory=torch.Generator)
 
 
@@ -97,6 +98,9 @@ class SimulatedTensor(torch.Tensor):
             copied = torch.nn.Parameter(copied, self.requires_grad)
         return memo.setdefault(id(self), copied)
 
+    def record_stream(self, stream):
+        self.recorded_on = stream
+
     def tolist(self):
         return self.detach().cpu().tolist()
 
@@ -139,6 +143,8 @@ def run(operator, args, kwargs):
         host_kwargs["device"] = torch.device("cpu")
     with _own_generator(torch.Tag.nondeterministic_seeded in operator.tags, kwargs):
         results = operator(*host_args, **host_kwargs)
+    if kind in (aten.copy_, aten._to_copy) and state.side_stream is not None:
+        state.side_stream.hold_back(args[kind is aten.copy_], results)
     written = {id(unwrapped(tensor)): tensor for tensor in tensors if operator._schema.is_mutable}
 
     def wrapped(result):

@@ -66,3 +66,9 @@ def test_says_whether_to_expect_a_gain_over_random_rows():
 def test_bad_arguments_are_named(arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):
         plan(torch.randn(20, 2), **arguments)
+
+
+@pytest.mark.parametrize("target", [0.1, 0.3])
+def test_a_target_beside_a_budget_is_refused_even_if_it_is_the_default(target):
+    with pytest.raises(ValueError, match="Pass only one"):
+        plan(torch.randn(50, 3), excess_loss=target, budget=10)

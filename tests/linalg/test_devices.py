@@ -1,99 +1,79 @@
-"""What can be checked about accelerators on a machine without one."""
+"""Where the work runs, how blocks get there, and how often the host waits."""
 
-from contextlib import nullcontext
-from unittest import mock
+from functools import partial
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 
+from tests.accelerator import streams
+from tests.accelerator.backend import simulated
 from torchlvs import Pool, RidgeHead
-from torchlvs.linalg import devices
-from torchlvs.linalg.frame import Frame
-from torchlvs.linalg.moments import sum_moments, triangular_factor
-from torchlvs.linalg.norms import measure_norms
-from torchlvs.linalg.rows import Rows
+from torchlvs.heads.logistic import LogisticHead
+from torchlvs.linalg import rows
+from torchlvs.linalg.devices import send_blocks
 
 
-class FakeRows:
-    """Blocks on the meta device, which has no values: a pass that read one would raise."""
-
-    num_rows, num_columns, block_size, local = 900, 300, 400, range(900)
-
-    def __init__(self, dtype):
-        self.dtype, self.visited = dtype, 0
-
-    def device_for(self, dtype):
-        return torch.device("meta")
-
-    def scan(self, title, dtype, visit, scratch):
-        for start in range(0, 900, 400):
-            span = slice(start, min(900, start + 400))
-            visit(span, torch.empty(span.stop - start, 300, dtype=self.dtype, device="meta"))
-            self.visited += 1
-        raise StopIteration
+def fit(features, ridge="auto"):
+    head = RidgeHead(features.shape[1], ridge=ridge, device=features.device)
+    head.fit(features, torch.arange(len(features)), torch.arange(len(features)) % 3)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-@pytest.mark.parametrize("scale", [1.0, 4.0])
-def test_no_pass_waits_for_a_value_or_mixes_devices(dtype, scale):
-    rows, zeros = FakeRows(dtype), torch.zeros(300, dtype=torch.float64)
-    frame, matrix = Frame(zeros, zeros + scale, torch.tensor([3])), torch.eye(300).double()
-    for run in (
-        lambda: sum_moments(rows, frame, torch.float32),
-        lambda: measure_norms(rows, frame, zeros, matrix, torch.float32, matrix[:, :2]),
-        lambda: triangular_factor(rows, frame, centre=True),
-    ):
-        with pytest.raises(StopIteration):
-            run()
-    assert rows.visited == 9
+PASSES = {
+    "pool": lambda features: Pool(features).leverage(ridge=1.0),
+    "bfloat16": lambda features: Pool(features.bfloat16()),
+    "predict": lambda features: RidgeHead(4, device=features.device).predict(features),
+    "classify": lambda features: LogisticHead(4, 2, device=features.device).predict(features),
+    "fit": fit,
+    "careful fit": lambda features: fit(features[:, :1] + 3e-5 * features, ridge=0.0),
+}
 
 
-def test_the_head_runs_on_fake_cuda():
-    with FakeTensorMode():
-        head = RidgeHead(4, 2, device="cuda")
-        out = head(torch.empty(7, 4, device="cuda", dtype=torch.float16))
-    assert (out.device.type, out.shape, out.dtype) == ("cuda", (7, 2), torch.float32)
+@pytest.mark.parametrize("name", PASSES)
+def test_the_host_waits_no_more_often_for_more_blocks(name, accelerator, monkeypatch):
+    if "fit" in name and not accelerator.has_float64:
+        pytest.skip("the rows go to the CPU")
+    monkeypatch.setattr(rows, "_ACCELERATOR_BLOCK_CELLS", 8 * 48)
+    monkeypatch.setattr(rows, "_MIN_BLOCK_ROWS", 1)
+    monkeypatch.setattr("torchlvs.linalg.gram._SMALL_POOL_FLOPS", 0)
+    waits, products = [], []
+    for count in (60, 130):
+        features = torch.randn(count, 4).to(accelerator.device)
+        with accelerator.watch() as seen:
+            PASSES[name](features)
+        waits.append(seen.synchronisations + seen.uploads)
+        products.append(len(seen.products))
+    assert waits[0] == waits[1]
+    assert products[0] < products[1]
 
 
-def test_float64_work_leaves_a_device_that_has_none():
-    mps = torch.device("mps")
-    assert devices.device_for(mps, torch.float64).type == "cpu"
-    assert devices.device_for(mps, torch.float32) == mps
+@pytest.mark.parametrize("make", [RidgeHead, partial(LogisticHead, num_classes=2, ridge=1.0)])
+def test_a_head_computes_on_its_own_device(make, accelerator):
+    features, targets = torch.randn(12, 2), torch.arange(12) % 2
+    here, there = make(2, dtype=torch.float64), make(2, device=accelerator.device)
+    moved = features.to(accelerator.device)
+    with accelerator.watch() as on_host:
+        here.fit(moved, targets)
+        assert here.predict(moved).device == accelerator.device
+    with accelerator.watch() as fitting:
+        there.fit(features, targets)
+    with accelerator.watch() as predicting:
+        assert there.predict(features.double()).is_cpu
+    computed = [bool(seen.products) for seen in (on_host, fitting, predicting)]
+    assert computed == [False, accelerator.has_float64, True]
+    for head, given in ((here, moved), (there, features), (there, features.double())):
+        assert head(given).device == given.device
+        torch.testing.assert_close(head(given).cpu().float(), here(features).float())
 
 
-def test_cuda_copies_run_on_a_side_stream_and_only_a_few_blocks_ahead():
-    calls = mock.Mock()
-    calls.block.device = torch.device("cpu")
-    with mock.patch.multiple(
-        torch.cuda,
-        Stream=lambda _: calls.copying,
-        current_stream=lambda _: calls.working,
-        stream=lambda _: nullcontext(),
-    ):
-        for _ in devices.send_blocks([calls.block] * 5, torch.device("cuda")):
-            calls.compute()
-    steps = [name.split(".")[-1] for name, _, _ in calls.mock_calls]
-    block = ["pin_memory", "to", "wait_stream", "record_stream", "compute", "record_event"]
-    assert steps == 3 * block + 2 * ["synchronize", *block]
-    calls.block.pin_memory().to.assert_called_with(torch.device("cuda"), non_blocking=True)
-
-
-@pytest.mark.skipif(
-    not hasattr(torch.backends.cuda.matmul, "fp32_precision"), reason="needs torch 2.9"
-)
-def test_tf32_set_per_backend_is_off_during_a_pass_and_back_after_it(monkeypatch):
-    seen, scan = [], Rows._blocks
-
-    def noting(self, title):
-        seen.append(torch.backends.cuda.matmul.fp32_precision)
-        return scan(self, title)
-
-    monkeypatch.setattr(Rows, "_blocks", noting)
-    switch = torch.backends.cuda.matmul
-    before, switch.fp32_precision = switch.fp32_precision, "tf32"
-    try:
-        Pool(torch.randn(20, 3))
-        assert (seen, switch.fp32_precision) == (["ieee", "ieee"], "tf32")
-    finally:
-        switch.fp32_precision = before
+def test_a_block_travels_from_a_compact_copy_and_only_a_few_blocks_ahead():
+    column_major = torch.randn(3, 40).T
+    with simulated() as accelerator, pytest.MonkeyPatch.context() as patch:
+        copying, working = streams.Stream(), streams.Stream()
+        patch.setattr(torch.sim, "Stream", lambda _: copying)
+        patch.setattr(torch.sim, "current_stream", lambda _: working)
+        blocks = column_major.split(5)
+        for block, arrived in zip(blocks, send_blocks(blocks, accelerator.device), strict=True):
+            assert torch.equal(arrived.cpu(), block)
+            assert arrived.recorded_on is working
+            assert sum(not event.is_done for event in working.events) <= 2
+    assert [source.untyped_storage().nbytes() for source in copying.sources] == [5 * 3 * 4] * 8

@@ -11,7 +11,12 @@ from torchlvs._checks import check_integer, check_penalty
 from torchlvs.linalg.factors import Factors
 from torchlvs.pool import factors_of
 
-_DEFAULT_TARGET = 0.1
+
+class _Default(float):
+    """A number that can be told from the same one passed by the caller."""
+
+
+_DEFAULT_TARGET = _Default(0.1)
 # Gaussian columns give at most 1.5, and text embeddings close to 1.
 _SOME_GAIN, _LARGE_GAIN = 1.6, 3.0
 _VERDICTS = {
@@ -86,7 +91,7 @@ def plan(
         raise ValueError("excess_loss=0 takes every label. Pass a positive target, such as 0.1.")
     if budget is not None:
         budget = check_integer(budget, "budget")
-        if target != _DEFAULT_TARGET:
+        if excess_loss is not _DEFAULT_TARGET:
             raise ValueError("excess_loss and budget each decide the other. Pass only one.")
     factors = factors_of(features_or_pool)
     size, forecast = factors.num_rows, Forecast(factors)

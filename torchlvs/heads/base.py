@@ -69,10 +69,10 @@ class Head(NamedInputs):
         self._check_width(source.num_columns)
         return source
 
-    def _check_width(self, width: int) -> None:
+    def _check_width(self, width: int, name: str = "features") -> None:
         if width != self.in_features:
             raise ValueError(
-                f"features has {width} columns, and the head has in_features={self.in_features}. "
+                f"{name} has {width} columns, and the head has in_features={self.in_features}. "
                 "Pass the columns that the head was made for."
             )
 

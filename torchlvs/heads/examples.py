@@ -16,7 +16,8 @@ class Examples:
     """Features, targets and weights, read on ``device`` or, if it has no float64, on the CPU.
 
     Attributes:
-        targets: Those of the rows that count, on the CPU: shape ``(k, outputs)``.
+        counted: The positions of the rows of positive weight.
+        targets: Theirs, on the CPU: shape ``(k, outputs)``.
         weights: Theirs, all positive, on the CPU.
     """
 
@@ -26,8 +27,8 @@ class Examples:
         if weights is None:
             weights = host_zeros(source.num_rows) + 1
         weights = as_weights(weights, "weights", source.num_rows)
-        self._counted = weights.nonzero()[:, 0]
-        self.targets, self.weights = targets[self._counted], weights[self._counted]
+        self.counted = weights.nonzero()[:, 0]
+        self.targets, self.weights = targets[self.counted], weights[self.counted]
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -37,9 +38,9 @@ class Examples:
 
         A NaN or an infinity raises after the last batch, so that no batch waits for the device.
         """
-        width, starts = self.source.num_columns, self._counted.numpy()
+        width, starts = self.source.num_columns, self.counted.numpy()
         counted, targets, weights = (
-            part.to(self.device) for part in (self._counted, self.targets, self.weights)
+            part.to(self.device) for part in (self.counted, self.targets, self.weights)
         )
         total, start = weights.new_zeros(()), 0
         # A block may be factorised together with a d × d summary, so it should not be the smaller.
@@ -70,9 +71,9 @@ def check_some_weight(count: int) -> None:
         raise ValueError("weights is zero in every row. Give at least one a positive weight.")
 
 
-def check_features(source: Source) -> None:
+def check_features(source: Source, name: str = "features") -> None:
     """Spend a pass on finding the first NaN or infinity, and raise if there is one."""
     start = 0
     for block in source.blocks(block_rows(source.num_columns, HOST)):
-        check_finite(block, "features", start)
+        check_finite(block, name, start)
         start += len(block)

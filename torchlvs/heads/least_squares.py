@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torchlvs._checks import Ridge
 from torchlvs.heads.examples import Examples, check_some_weight
-from torchlvs.linalg.devices import host_zeros
+from torchlvs.heads.tilt import fit_tilted
+from torchlvs.linalg.devices import host_zeros, to_host
 from torchlvs.linalg.normal import TallEquations, WideEquations
 from torchlvs.linalg.regression import Axes, Problem, Summary, ridge_coefficients
-from torchlvs.linalg.rows import check_size
+from torchlvs.linalg.rows import Rows, check_size
 from torchlvs.linalg.validation import KeptRows, by_leave_one_out
 
 
@@ -35,7 +36,7 @@ class Fit:
 
 def fit_ridge(examples: Examples, ridge: Ridge, intercept: bool) -> Fit:
     """Fit by the normal equations, or by a QR and SVDs if those would lose too many digits."""
-    epsilons, sizes = examples.source.epsilons, target_sizes(examples)
+    epsilons, sizes = examples.source.epsilons, _target_sizes(examples)
     equations = (
         TallEquations(examples.batches(), epsilons, intercept)
         if len(examples) > len(epsilons)
@@ -58,7 +59,18 @@ def fit_ridge(examples: Examples, ridge: Ridge, intercept: bool) -> Fit:
     return _fit_carefully(summary, epsilons, ridge, choose, sizes)
 
 
-def target_sizes(examples: Examples) -> Tensor:
+def fit_with_pool(examples: Examples, pool: Rows, ridge: Ridge, intercept: bool) -> Fit:
+    """Fit under a penalty that the unlabelled rows shape."""
+    coefficients, bias, ridge = fit_tilted(examples.batches(), pool, ridge, intercept)
+    # The rounded fit is pinned to a row of the data, and not to an origin that may lie far off.
+    point = (
+        to_host(examples.source.take(examples.counted[:1].numpy()))[0].to(bias.device) * intercept
+    )
+    mean = torch.cat([point, bias + point @ coefficients])
+    return Fit(coefficients, mean, ridge, _target_sizes(examples))
+
+
+def _target_sizes(examples: Examples) -> Tensor:
     """The weighted root mean square of each target."""
     return (examples.weights @ examples.targets.square() / examples.weights.sum()).sqrt()
 

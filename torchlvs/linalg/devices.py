@@ -12,6 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlvs.linalg.precision import MatmulFlags
+
 HOST = torch.device("cpu")
 _COPIES_IN_FLIGHT = 2
 
@@ -53,28 +55,22 @@ def without_autocast(device: torch.device) -> Iterator[None]:
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Make float32 products true float32: no autocast, no TF32, no bfloat16 shortcuts."""
-    # torch 2.9 added a switch per backend, and refuses to read the global one once they disagree.
-    backends: list[Any] = [torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", 0)]
-    switches = [backend for backend in backends if hasattr(backend, "fp32_precision")]
+    flags = MatmulFlags.current()
     with ExitStack() as stack:
-        for switch in switches:
-            stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
-        try:
-            stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
-            torch.set_float32_matmul_precision("highest")
-        except RuntimeError:
-            for switch in switches:
-                switch.fp32_precision = "ieee"
+        if flags.take_shortcuts:
+            stack.callback(flags.apply)
+            flags.exact().apply()
         stack.enter_context(without_autocast(device))
         yield
 
 
 def send_blocks(blocks: Iterable[Tensor], device: torch.device) -> Iterator[Tensor]:
-    """Move blocks to ``device``. On CUDA a block is copied while the one before is worked on."""
-    if device.type != "cuda":
+    """Move blocks to ``device``. If it has streams, one is copied while the last is worked on."""
+    backend: Any = getattr(torch, device.type, None)
+    if device.type == "cpu" or not all(hasattr(backend, name) for name in ("Stream", "stream")):
         yield from (block.to(device) for block in blocks)
         return
-    copying, working = torch.cuda.Stream(device), torch.cuda.current_stream(device)
+    copying, working = backend.Stream(device), backend.current_stream(device)
     consumed: deque[Any] = deque()
     for block in blocks:
         if block.device.type != "cpu":
@@ -83,9 +79,17 @@ def send_blocks(blocks: Iterable[Tensor], device: torch.device) -> Iterator[Tens
         if len(consumed) > _COPIES_IN_FLIGHT:
             # Without this wait, a fast reader would queue the whole pool on the device.
             consumed.popleft().synchronize()
-        with torch.cuda.stream(copying):
-            arrived = block.pin_memory().to(device, non_blocking=True)
+        # Not block.pin_memory(). That pins all that a column-major block's strides span, and
+        # returns a pinned block itself, which its stream may overwrite while it is copied.
+        staged = pinned_empty(block.shape, block.dtype).copy_(block)
+        with backend.stream(copying):
+            arrived = staged.to(device, non_blocking=True)
         working.wait_stream(copying)
         arrived.record_stream(working)
         yield arrived
         consumed.append(working.record_event())
+
+
+def pinned_empty(shape: torch.Size, dtype: torch.dtype) -> Tensor:
+    """Page-locked memory, which torch reuses only once the copies from it are done."""
+    return torch.empty(shape, dtype=dtype, device=HOST, pin_memory=True)

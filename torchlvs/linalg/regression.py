@@ -8,7 +8,7 @@ from torch import Tensor
 from torchlvs.linalg.devices import to_host
 from torchlvs.linalg.frame import rough_mean
 from torchlvs.linalg.moments import absorb
-from torchlvs.linalg.rank import _ALWAYS_SIGNAL, _ROUNDING_MARGIN, reciprocal
+from torchlvs.linalg.rank import column_noise, noise_floors, noise_level, reciprocal
 from torchlvs.linalg.spectrum import graded_svd
 
 
@@ -35,33 +35,6 @@ class Centring:
     def offsets(self, norms: Tensor) -> Tensor:
         """Each feature's mean over its spread, given the norms of the centred, weighted columns."""
         return self.mean[: len(norms)] * self.total_weight**0.5 * reciprocal(norms)
-
-
-def column_noise(largest: Tensor, directions: Tensor, offsets: Tensor, epsilons: Tensor) -> Tensor:
-    """The singular value up to which each direction is null, for columns of unit norm.
-
-    Args:
-        largest: The largest singular value.
-        directions: Unit vectors, as columns.
-        offsets: Each column's mean over its spread. A column with a large offset was rounded that
-            much more coarsely.
-        epsilons: The machine epsilon at which the user stored each column.
-    """
-    parts = directions.square().T
-    rounding = (parts @ (epsilons.square() * (1 + offsets.square()))).sqrt()
-    return noise_level(rounding, largest * (parts @ noise_floors(epsilons).square()).sqrt())
-
-
-def noise_level(rounding: Tensor, floor: Tensor) -> Tensor:
-    """What is still null, given the spacing of the stored values and a floor."""
-    return torch.maximum((_ROUNDING_MARGIN * rounding).clamp(max=_ALWAYS_SIGNAL), floor)
-
-
-def noise_floors(epsilons: Tensor) -> Tensor:
-    """For each precision, the share of the largest singular value that is always null."""
-    # Features come out of long computations, whose errors add up to many times eps. The floors
-    # lie between that and the promised condition numbers of 10⁴ and 10¹⁰.
-    return torch.full_like(epsilons, 8e-6).masked_fill_(epsilons < 1e-10, 2e-11)
 
 
 def worst_noise(centring: Centring, norms: Tensor, epsilons: Tensor) -> float:

@@ -13,6 +13,7 @@ from torchlvs.linalg.arrays import EVERY_COLUMN, ArraySource, OnDemandSource, So
 from torchlvs.linalg.columns import common_dtype, listed_vectors
 from torchlvs.linalg.devices import device_for
 from torchlvs.linalg.names import match_columns
+from torchlvs.linalg.precision import Settings, isolated
 from torchlvs.linalg.sparse import ScipySource, SparseTensorSource
 from torchlvs.linalg.tables import table_source
 
@@ -162,12 +163,15 @@ class PartsSource(Source):
 
 
 class StreamSource(Source):
-    """Row blocks from a function that starts afresh on every call."""
+    """Row blocks from a function that starts afresh on every call.
+
+    It always runs under the autocast and TF32 settings that held when it was handed over.
+    """
 
     in_memory = False
 
     def __init__(self, restart: Callable[[], Iterable[Any]], num_rows: int | None) -> None:
-        self._restart = restart
+        self._restart, self._settings = restart, Settings.current()
         parts = self._parts()
         first = next(parts, None)
         if first is None:
@@ -183,7 +187,7 @@ class StreamSource(Source):
         return _regroup(self._counted_blocks(size), size)
 
     def _parts(self) -> Iterator[Source]:
-        for block in self._restart():
+        for block in isolated(self._restart, self._settings):
             # A DataLoader yields [features, targets, ...].
             is_batch = isinstance(block, list | tuple) and block and _axes(block[0]) > 1
             yield array_source(block[0] if is_batch else block)
