@@ -16,7 +16,7 @@ from torchlvs.linalg.moments import sum_moments
 from torchlvs.linalg.norms import as_triangle, measure_norms
 from torchlvs.linalg.rank import noise_floors, noise_level
 from torchlvs.linalg.ranks import Ranks
-from torchlvs.linalg.rows import Rows
+from torchlvs.linalg.rows import Rows, block_rows
 from torchlvs.linalg.spectrum import GRAM_RANGE, eigh
 
 # Eigenvalues in this range keep the features and their whitening well inside float32.
@@ -39,6 +39,8 @@ class PlainGram:
         if not source.in_memory or source.num_rows <= source.num_columns:
             return None
         rows = Rows(source, source.device, Ranks(), checked=False)
+        # Float64 takes twice the cache.
+        rows.block_size = min(rows.block_size, block_rows(2 * rows.num_columns, rows.device))
         frame = Frame.identity(rows.num_columns)
         moments = sum_moments(rows, frame, torch.float64, column_sums=False, row_squares=True)
         if not moments.in_range:

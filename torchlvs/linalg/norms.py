@@ -81,10 +81,16 @@ def measure_norms(
             block = block - centre
         for stack, found in zip(stacks(block, slabs), stacks(squared[span], slabs), strict=True):
             count = stack.shape[0]
+            # Squares are gathered entry by entry first, since sums along short rows are slow.
+            squares = None
             for start, piece in pieces:
                 product = torch.bmm(stack[..., start:], piece.expand(count, -1, -1))
-                lengths = torch.linalg.vector_norm(product, dim=2)
-                found.addcmul_(lengths, lengths)
+                if squares is None:
+                    squares = product.mul_(product)
+                else:
+                    squares[..., : piece.shape[1]].addcmul_(product, product)
+            if squares is not None:
+                torch.sum(squares, 2, out=found)
             if num_probes:
                 along = torch.bmm(stack, probes.expand(count, -1, -1)).mT
                 probe_sums.add(torch.cat([along @ stack, along @ along.mT], 2).sum(0))

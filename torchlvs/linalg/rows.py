@@ -64,7 +64,8 @@ class Rows:
         epsilons: The machine epsilon at which each column was stored, at its coarsest.
     """
 
-    _checked = True
+    # For pools that earlier releases pickled.
+    ranks, _checked = Ranks(), True
 
     def __init__(
         self,

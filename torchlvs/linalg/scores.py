@@ -16,10 +16,11 @@ class Scores:
         ranks: The processes that hold the other rows.
     """
 
+    ranks = Ranks()  # for scores that earlier releases pickled
+
     def __init__(self, local: np.ndarray, start: int = 0, ranks: Ranks | None = None) -> None:
         self.local, self.start, self.ranks = local, start, ranks or Ranks()
-        self._rank_bounds = np.cumsum([0.0, *self.ranks.gather(float(local.sum()))])
-        self.total = float(self._rank_bounds[-1])
+        self.total = float(self._shard_bounds[-1])
 
     def at(self, indices: np.ndarray) -> np.ndarray:
         """The scores of the given rows."""
@@ -33,7 +34,7 @@ class Scores:
     def locate(self, uniforms: np.ndarray) -> np.ndarray:
         """Turn uniforms on [0, 1) into independent rows, never one whose score is zero."""
         targets = np.minimum(uniforms * self.total, np.nextafter(self.total, 0))
-        low, high = self._rank_bounds[self.ranks.own : self.ranks.own + 2]
+        low, high = self._shard_bounds[self.ranks.own : self.ranks.own + 2]
         own = (targets >= low) & (targets < high)
         indices = np.zeros(targets.shape, dtype=np.int64)
         if own.any():
@@ -48,6 +49,10 @@ class Scores:
         local = self.local.copy()
         local[indices[self._owned(indices)] - self.start] = 0
         return Scores(local, self.start, self.ranks)
+
+    @cached_property
+    def _shard_bounds(self) -> np.ndarray:
+        return np.cumsum([0.0, *self.ranks.gather(float(self.local.sum()))])
 
     @cached_property
     def _cumulative(self) -> np.ndarray:
