@@ -15,6 +15,7 @@ from torchlvs.diagnostics.sample import LabelledSample, as_targets, labelled_sam
 from torchlvs.diagnostics.sandwich import Sandwich
 from torchlvs.head import RidgeHead
 from torchlvs.linalg.devices import HOST
+from torchlvs.linalg.loadings import column_loadings
 from torchlvs.methods._select import thin_growth
 from torchlvs.methods._table import METHODS
 from torchlvs.selection import Selection
@@ -187,7 +188,7 @@ def _unknown_coefficients(sample: LabelledSample, fit: Sandwich) -> Tensor:
     unknown = torch.zeros(1 + features.shape[1], dtype=torch.bool, device=HOST)
     if not fit.unseen.shape[1]:
         return unknown
-    loadings = factors.whitening.loadings
+    loadings = column_loadings(factors)
     spreads = loadings.abs().amax(0)
     loadings = loadings / spreads.where(spreads > 0, 1)
     # Mostly it is a rare category. The other levels are then known, relative to each other.
@@ -273,7 +274,7 @@ def _report(sample: LabelledSample, fit: Sandwich, excess_loss: float, missed: l
     is_lone = leverage > max(_LONE_LEVERAGE, 10 * float(fit.shares.sum()) / sample.factors.num_rows)
     weights = sample.weights * sample.randomness.where(is_lone, 1)
 
-    def error(misses: Tensor) -> float:
+    def error(misses: Tensor, weights: Tensor = weights) -> float:
         known = misses.isfinite().all(1)
         if 2 * known.sum() < count:
             return math.nan
@@ -291,6 +292,11 @@ def _report(sample: LabelledSample, fit: Sandwich, excess_loss: float, missed: l
     needed = _LABELS_FOR_REPORT[sample.selection.ridge > 0] * float(fit.shares.sum())
     if not sample.is_census and count < needed:
         caveats.append("the labels are too few for so many columns.")
+    if error(misses, sample.weights) > 2 * error(misses):
+        caveats.append(
+            "a few rows lie far from all the others. The figure leaves them out, and a new row "
+            "like them could be missed by far more."
+        )
     floor = None
     if sample.is_census or math.isfinite(excess_loss):
         floor = error(misses) / (1 + (0 if sample.is_census else excess_loss)) ** 0.5

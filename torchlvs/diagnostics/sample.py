@@ -1,6 +1,5 @@
 """The labelled part of a selection, checked and set in its pool's coordinates."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -91,7 +90,7 @@ def labelled_sample(features_or_pool: Any, selection: Selection, targets: Tensor
 def as_targets(targets: Any, selection: Selection) -> Tensor:
     """One target, or one row of them, for each row of the selection. A missing one is NaN."""
     _check_order(targets, selection)
-    given = _with_missing_as_nan(targets)
+    given = as_float64(targets, "targets", allow_nan=True)
     if given.ndim > 2 or len(given) != len(selection) or not given.numel():
         raise ValueError(
             f"targets has shape {tuple(given.shape)}, and the selection has {len(selection)} rows. "
@@ -101,29 +100,6 @@ def as_targets(targets: Any, selection: Selection) -> Tensor:
     if given.reshape(len(given), -1).isnan().any(1).all():
         raise ValueError("Every row of targets holds NaN. Label some of the selected rows first.")
     return given
-
-
-def _with_missing_as_nan(targets: Any) -> Tensor:
-    """As ``as_float64``, but NaN, None, pandas' NA and masked cells are let through as NaN."""
-    if isinstance(targets, Tensor):
-        missing = targets.isnan()
-        given = as_float64(targets.masked_fill(missing, 0), "targets")
-        return given.masked_fill(missing.cpu(), math.nan)
-    try:
-        cells = np.array(targets, dtype=object, ndmin=1)
-    except (TypeError, ValueError, RuntimeError):
-        return as_float64(targets, "targets")
-    gaps = np.array([_is_missing(cell) for cell in cells.flat], bool).reshape(cells.shape)
-    if isinstance(targets, np.ma.MaskedArray):
-        gaps |= np.ma.getmaskarray(targets)
-    given = as_float64(np.where(gaps, 0.0, cells).tolist() if gaps.any() else targets, "targets")
-    return given.masked_fill(torch.from_numpy(gaps), math.nan) if gaps.any() else given
-
-
-def _is_missing(cell: Any) -> bool:
-    # By name, because the core does not import pandas.
-    is_nan = isinstance(cell, float | np.floating) and math.isnan(cell)
-    return is_nan or cell is None or type(cell).__name__ == "NAType"
 
 
 def _check_order(targets: Any, selection: Selection) -> None:

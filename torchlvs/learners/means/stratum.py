@@ -1,0 +1,144 @@
+"""The order in which rows are asked for, such that its first rows are a leveraged volume sample.
+
+The sample is a determinantal core and the rows of highest priority. A core belongs to one ridge,
+and more labels want less of a ridge. So as the budget grows, new cores are drawn, and the rows of
+the others count for themselves alone. They are independent of the priorities, so that is exact.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from torchlvs._checks import as_row_indices, check_integer
+from torchlvs._random import random_stream
+from torchlvs.learners.means.regressors import Regressors
+from torchlvs.linalg.subset import with_gaps
+from torchlvs.methods._priority import highest_priorities
+
+# These too are varied by `python -m benchmarks.means DATA_FOLDER --tune`.
+# A fit has at most this many axes for each label. Up to one, the core always fits into the budget.
+AXES_PER_LABEL = 0.5
+# A new core is drawn once the labels are this many times those of the last.
+GROWTH_FOR_NEW_CORE = 2.5
+
+
+@dataclass(frozen=True)
+class Core:
+    """Determinantal rows, which come into the order after its first ``start``.
+
+    Attributes:
+        budget: The number of labels that the ridge is made for.
+        num_axes: Of the fit. From ``start + num_axes`` rows on, the sample surely holds the core.
+    """
+
+    start: int
+    budget: int
+    num_axes: int
+    rows: list[int]
+
+
+@dataclass(frozen=True)
+class Stratum:
+    """Rows that joined the pool together, and are sampled apart from the others.
+
+    Attributes:
+        start: The first of its positions in the pool.
+        stop: The one after its last.
+        aside: Those that were taught or skipped before its first query, and so are never drawn.
+        sizes: The size of its sample after each query.
+        cores: Their rows, like all positions in the sample, count only the rows that can be drawn.
+    """
+
+    start: int
+    stop: int
+    aside: tuple[int, ...]
+    sizes: tuple[int, ...] = ()
+    cores: tuple[Core, ...] = ()
+
+    @property
+    def num_rows(self) -> int:
+        """How many rows can be drawn."""
+        return self.stop - self.start - len(self.aside)
+
+    @property
+    def size(self) -> int:
+        """How many have been."""
+        return self.sizes[-1] if self.sizes else 0
+
+    def in_pool(self, positions: np.ndarray) -> np.ndarray:
+        """Positions in the sample as positions in the pool."""
+        return with_gaps(positions + self.start, np.array(self.aside, dtype=np.int64))
+
+    def grown(self, count: int, regressors: Regressors, seed: int) -> "Stratum":
+        """The stratum after a query for ``count`` more rows."""
+        size, cores = min(self.size + count, self.num_rows), self.cores
+        # A small query would leave a fit on many axes waiting long for its core.
+        num_axes = max(1, int(min(AXES_PER_LABEL * size, max(count, AXES_PER_LABEL * size / 2))))
+        shares = regressors.shares(size, num_axes)
+        if not cores or self._is_outgrown(size, shares, regressors):
+            rows = regressors.draw_core(shares, random_stream(seed, "core", self.start, self.size))
+            cores = (*cores, Core(self.size, size, len(shares), rows.tolist()))
+        return replace(self, sizes=(*self.sizes, size), cores=cores)
+
+    def order(self, count: int, regressors: Regressors, seed: int) -> np.ndarray:
+        """The first ``count`` rows. More cores change none of the first ``size``."""
+        count, none = min(count, self.num_rows), np.empty(0, dtype=np.int64)
+        leaders = iter(highest_priorities(regressors.scores, self._seed(seed), count, none)[0])
+        due = {core.start + step: row for core in self.cores for step, row in enumerate(core.rows)}
+        order: dict[int, None] = {}
+        for place in range(count):
+            row = due.get(place)
+            while row is None or row in order:
+                row = int(next(leaders))
+            order[row] = None
+        return np.fromiter(order, dtype=np.int64, count=count)
+
+    def design(
+        self, sample: np.ndarray, regressors: Regressors, seed: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The weights of the first rows of the order, and the shares of the fit that they suit."""
+        complete = [core for core in self.cores if core.start + core.num_axes <= len(sample)]
+        active = (complete or self.cores)[-1 if complete else 0]
+        _, threshold = highest_priorities(regressors.scores, self._seed(seed), 0, sample)
+        weights = np.maximum(threshold / regressors.scores.at(sample), 1)
+        for core in self.cores:
+            if core is not active:
+                weights[np.isin(sample, core.rows[: max(0, len(sample) - core.start)])] = 1
+        return weights, regressors.shares(active.budget, active.num_axes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """As JSON values."""
+        cores = [{**vars(core), "rows": list(core.rows)} for core in self.cores]
+        return {**vars(self), "aside": list(self.aside), "sizes": list(self.sizes), "cores": cores}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any], start: int, pool_size: int) -> "Stratum":
+        """Undo :meth:`to_dict`, for a stratum that must begin at ``start``."""
+        stop = check_integer(stored["stop"], "stop", start + 1)
+        aside = tuple(sorted(as_row_indices(stored["aside"], "aside", stop).tolist()))
+        num_rows = stop - start - len(aside)
+        sizes = tuple(check_integer(size, "sizes") for size in stored["sizes"])
+        cores = tuple(
+            Core(
+                check_integer(core["start"], "start", 0),
+                check_integer(core["budget"], "budget"),
+                check_integer(core["num_axes"], "num_axes"),
+                as_row_indices(core["rows"], "rows", num_rows).tolist(),
+            )
+            for core in stored["cores"]
+        )
+        fits = stored["start"] == start <= min(aside, default=start) and stop <= pool_size
+        if not fits or max(sizes, default=0) > num_rows or bool(sizes) != bool(cores):
+            raise ValueError("its draws do not fit the pool")
+        return cls(start, stop, aside, sizes, cores)
+
+    def _is_outgrown(self, size: int, shares: np.ndarray, regressors: Regressors) -> bool:
+        last = self.cores[-1]
+        if size < GROWTH_FOR_NEW_CORE * last.budget or self.size < last.start + last.num_axes:
+            return False
+        return bool(shares.sum() > regressors.shares(last.budget, last.num_axes).sum() + 0.5)
+
+    def _seed(self, seed: int) -> int:
+        return int(random_stream(seed, "priorities", self.start).integers(2**53))
