@@ -107,6 +107,20 @@ def label(path, targets=PRICE):
     return rows
 
 
+def answer(path, truth, name="label"):
+    """Fill in one column of a sheet with each row's entry of ``truth``."""
+    header, *rows = load(path)
+    for row in rows:
+        row[header.index(name)] = str(truth[int(row[0])])
+    save(path, [header, *rows])
+    return [header, *rows]
+
+
+def column(path, name):
+    header, *rows = load(path)
+    return np.array([row[header.index(name)] for row in rows])
+
+
 def read(content, name="pool.csv", overrides=None, **reading):
     """Save a pool and read it back."""
     return open_pool(save(name, content), Reading(**reading), overrides or Overrides())

@@ -20,7 +20,8 @@ def without_figures(text):
 
 @pytest.mark.skipif(not shutil.which("awk"), reason="the walk-through makes its table with awk")
 def test_the_walk_through_runs_and_prints_what_it_shows(cli):
-    page = (ROOT / "docs/command-line.md").read_text("utf-8").partition("## Walk-through")[2]
+    page = (ROOT / "docs/command-line.md").read_text("utf-8").partition("## A table of numbers")[2]
+    page = page.partition("\n## ")[0]
     out = ""
     for language, block in re.findall(r"```(bash|text)\n(.*?)```", page, re.DOTALL):
         if language == "text":

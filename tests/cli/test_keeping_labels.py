@@ -23,7 +23,7 @@ from tests.cli.files import (
     with_column,
 )
 from torchlvs import select
-from torchlvs.cli.commands import select as select_command
+from torchlvs.cli.sheets import draft
 
 EXTEND = ("select", "pool.csv", "--budget", 90, "--extend", "sheet.csv", "-o")
 
@@ -123,7 +123,7 @@ def test_extending_without_the_record_keeps_the_labels_and_a_seed_restores_the_d
     expected = cli(*EXTEND, "../expected.csv")
     for record in (*Path().glob("*.json"), *Path("..").glob("*.json")):
         record.unlink()
-    assert "weight 1" in cli(*EXTEND, "more.csv")["notices"][-1]
+    assert "weight 1" in " ".join(cli(*EXTEND, "more.csv")["notices"])
     assert labels_of(load("more.csv")) == labels_of(labelled)
     assert cli(*EXTEND, "again.csv", "--seed", 1)["weights"] == expected["weights"]
 
@@ -149,14 +149,14 @@ def test_extending_in_place_is_refused_where_something_would_be_lost(cli, labell
 
 
 def test_labels_saved_while_the_command_runs_are_kept(cli, labelled, monkeypatch):
-    columns = select_command._columns
+    columns = draft.pool_cells
 
     def save_meanwhile(*arguments):
         save("late.csv", labelled)
         os.utime("sheet.csv", (0, Path("sheet.csv").stat().st_mtime + 1))
         return columns(*arguments)
 
-    monkeypatch.setattr(select_command, "_columns", save_meanwhile)
+    monkeypatch.setattr(draft, "pool_cells", save_meanwhile)
     assert "60 labels" in cli.error("select", "pool.csv", "--budget", 9, "-o", "late.csv")
     assert "saved again" in cli.error(*EXTEND, "sheet.csv")
 
@@ -168,7 +168,7 @@ def test_an_interrupted_write_leaves_the_old_files_whole(cli, labelled, monkeypa
         signal.raise_signal(stop)
 
     before = snapshot()
-    monkeypatch.setattr(select_command, "write_table", write_half)
+    monkeypatch.setattr(draft, "write_table", write_half)
     status, _, error = cli.run(*EXTEND, "sheet.csv")
     assert (status, error.count("\n")) == (130, 1)
     assert snapshot() == before

@@ -140,7 +140,7 @@ FAULTY_FILES = {
         "line 32: '=A2'",
     ),
     "absent.csv": (lambda path: None, "does not exist"),
-    "folder": (lambda path: Path(path).mkdir(), "not a regular file"),
+    "folder": (lambda path: Path(path).mkdir(), "holds no JPEG"),
     "wide.csv": (lambda path: save(path, "1.5," * 20_000 + "1\n"), "limit of 16,384"),
     "one-line.csv": (lambda path: save(path, "1," * 2**22), "limit of 4 MiB"),
 }

@@ -181,7 +181,7 @@ CHANGES = {
     "a selected row": lambda rows: with_cell(HOUSES, int(rows[5][0]) + 2, 1, "77.7"),
     "another row": lambda rows: with_cell(HOUSES, unselected(rows) + 2, 1, "77.7"),
     "sorted": lambda rows: [HOUSES[0], *HOUSES[:0:-1]],
-    "appended": lambda rows: [*HOUSES, HOUSES[1]],
+    "inserted": lambda rows: [*HOUSES[:-1], HOUSES[1], HOUSES[-1]],
 }
 
 

@@ -36,7 +36,7 @@ def test_a_version_1_record_fits_and_extends(cli):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "Upgrade torchlvs"),
+        ({"version": 3}, "Upgrade torchlvs"),
         ({"format": "other"}, "is not a stored"),
         ({"coding": {}}, "is damaged"),
         ({"weight": [1.0], "selections": []}, "is damaged"),

@@ -15,7 +15,7 @@ import click
 
 from torchlvs import __version__
 from torchlvs.cli.console import Console, show_error
-from torchlvs.cli.options import Overrides, Reading, SheetOptions
+from torchlvs.cli.options import LEARNERS, Labelling, Overrides, Reading, SheetOptions
 from torchlvs.cli.parameters import (
     FILE,
     column_options,
@@ -25,7 +25,7 @@ from torchlvs.cli.parameters import (
 )
 from torchlvs.methods._table import METHODS
 
-_Options = TypeVar("_Options", Overrides, Reading, SheetOptions)
+_Options = TypeVar("_Options", Labelling, Overrides, Reading, SheetOptions)
 
 
 class _Stopped(BaseException):
@@ -47,7 +47,8 @@ class _InOrder(click.Group):
 def torchlvs(context: click.Context) -> None:
     """Choose which rows of a file to label, and predict the rest from their labels.
 
-    A POOL is a table (CSV, TSV, xlsx, Parquet) or a matrix (.npy, .npz, safetensors, .pt).
+    A POOL is a table (CSV, TSV, xlsx, JSON Lines, Parquet), a matrix (.npy, .npz, safetensors,
+    .pt) or a folder of images.
     """
     if context.invoked_subcommand is None:
         raise click.UsageError(f"Give a command: {', '.join(torchlvs.commands)}.", context)
@@ -79,11 +80,20 @@ def plan(excess_loss: float, plot: Path | None, **shared: Any) -> None:
     type=click.IntRange(1),
     required=True,
     metavar="K",
-    help="How many rows to label, those of --extend included.",
+    help="How many labels you want, those of --extend included.",
 )
-@click.option("-o", "--output", type=FILE, required=True, help="The sheet: .csv, .tsv or .xlsx.")
 @click.option(
-    "--method", type=click.Choice(list(METHODS)), default="leveraged", help="By default, leveraged."
+    "-o",
+    "--output",
+    type=FILE,
+    required=True,
+    help="The sheet: .csv, .tsv, .xlsx, or .json for Label Studio.",
+)
+@click.option(
+    "--method",
+    type=click.Choice([*METHODS, *LEARNERS]),
+    help="By default, active for texts, images and classes, and otherwise leveraged. "
+    "The command estimate needs mean.",
 )
 @click.option("--seed", type=int, metavar="S", help="The same seed gives the same rows.")
 @click.option("--extend", type=FILE, metavar="SHEET", help="Keep this sheet's rows and labels.")
@@ -91,12 +101,17 @@ def plan(excess_loss: float, plot: Path | None, **shared: Any) -> None:
 @sheet_options
 @common_options
 def select(
-    budget: int, output: Path, method: str, seed: int | None, extend: Path | None, **shared: Any
+    budget: int,
+    output: Path,
+    method: str | None,
+    seed: int | None,
+    extend: Path | None,
+    **shared: Any,
 ) -> None:
     """Write a sheet of the rows to label."""
     from torchlvs.cli.commands.select import run
 
-    _perform(run, shared, budget, method, seed, extend, output, _pick(SheetOptions, shared))
+    _perform(run, shared, budget, method, seed, extend, output, *_sheet_options(shared))
 
 
 @torchlvs.command()
@@ -113,10 +128,10 @@ def select(
 @sheet_options
 @common_options
 def fit(sheet: Path, output: Path, ridge: float | str | None, **shared: Any) -> None:
-    """Fit a linear head to a labelled sheet."""
+    """Fit a head to a labelled sheet, and say how good it is."""
     from torchlvs.cli.commands.fit import run
 
-    _perform(run, shared, sheet, output, ridge, _pick(SheetOptions, shared))
+    _perform(run, shared, sheet, output, ridge, *_sheet_options(shared))
 
 
 @torchlvs.command()
@@ -125,12 +140,30 @@ def fit(sheet: Path, output: Path, ridge: float | str | None, **shared: Any) -> 
 @click.option(
     "-o", "--output", type=FILE, required=True, help="The predictions: .csv, .tsv or .xlsx."
 )
+@click.option(
+    "--id", "identifiers", multiple=True, metavar="COLUMN", help="Copy a column of the pool."
+)
 @common_options
-def predict(head: Path, output: Path, **shared: Any) -> None:
+def predict(head: Path, output: Path, identifiers: tuple[str, ...], **shared: Any) -> None:
     """Predict a label for every row of a file."""
     from torchlvs.cli.commands.predict import run
 
-    _perform(run, shared, head, output)
+    _perform(run, shared, head, output, identifiers)
+
+
+@torchlvs.command()
+@click.argument("pool", type=FILE)
+@click.argument("sheet", type=FILE)
+@sheet_options
+@common_options
+def estimate(sheet: Path, **shared: Any) -> None:
+    """Estimate the pool's mean label, or its classes' shares.
+
+    The sheet must come from select --method mean.
+    """
+    from torchlvs.cli.commands.estimate import run
+
+    _perform(run, shared, sheet, *_sheet_options(shared))
 
 
 def run(arguments: list[str]) -> int:
@@ -159,14 +192,21 @@ def _pick(kind: type[_Options], values: dict[str, Any]) -> _Options:
     )
 
 
+def _sheet_options(shared: dict[str, Any]) -> tuple[SheetOptions, Labelling]:
+    return _pick(SheetOptions, shared), _pick(Labelling, shared)
+
+
 def _perform(command: Callable[..., dict[str, Any]], shared: dict[str, Any], *own: Any) -> None:
+    from torchlvs.cli.columns.embedding import Embedder
     from torchlvs.cli.context import Context
 
     if shared["no_header"]:
         shared["header_line"] = 0
     console = Console(shared["as_json"])
     reading, overrides = _pick(Reading, shared), _pick(Overrides, shared)
-    context = Context(shared["pool"], reading, overrides, shared["device"].lower(), console)
+    device = shared["device"].lower()
+    embedder = Embedder(shared["encoder"], shared.get("image_size"), device, console)
+    context = Context(shared["pool"], reading, overrides, device, console, embedder)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles that are never read

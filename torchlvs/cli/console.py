@@ -17,6 +17,7 @@ class Console:
     def __init__(self, as_json: bool) -> None:
         self._as_json = as_json
         self._lines: list[str] = []
+        self._bar: Any = None
         self.shows_progress = sys.stderr.isatty()
 
     def say(self, line: str = "") -> None:
@@ -44,7 +45,20 @@ class Console:
         parts = ("{task.description}", progress.BarColumn(), progress.TimeElapsedColumn())
         with progress.Progress(*parts, console=console.Console(stderr=True), transient=True) as bar:
             task = bar.add_task(markup.escape(title), total=total)
-            yield lambda steps: bar.advance(task, steps)
+            self._bar = bar
+            try:
+                yield lambda steps: bar.advance(task, steps)
+            finally:
+                self._bar = None
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Leave the terminal to a bar of the library's."""
+        if self._bar:
+            self._bar.stop()
+        yield
+        if self._bar:
+            self._bar.start()
 
     def finish(self, result: dict[str, Any], notices: Sequence[str]) -> None:
         """Print the notices, and the result as text or JSON."""

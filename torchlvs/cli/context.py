@@ -1,5 +1,6 @@
 """What every command is given."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 from pathlib import Path
@@ -7,16 +8,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torchlvs.cli.columns.embedding import Embedder
 from torchlvs.cli.console import Console
 from torchlvs.cli.options import Overrides, Reading
+from torchlvs.cli.pool_file import PoolFile, Recipe, open_pool, reopen_pool
+from torchlvs.cli.tables.limits import MAX_COLUMNS, check_memory
 
 if TYPE_CHECKING:
     import torch
 
-    from torchlvs.cli.pool_file import PoolFile
     from torchlvs.pool import Pool
 
 _LONGEST_RUN_LISTED = 25
+# Factorising holds several float64 matrices whose sides are the pool's shorter one.
+_BYTES_PER_SQUARED_SIDE = 48
 
 
 @dataclass
@@ -28,7 +33,18 @@ class Context:
     overrides: Overrides
     device: str
     console: Console
+    embedder: Embedder
     notices: list[str] = field(default_factory=list)
+
+    def open_pool(self) -> PoolFile:
+        """Read the pool and choose its coding."""
+        with self.console.working(f"Reading {self.pool.name}"):
+            return open_pool(self.pool, self.reading, self.overrides, self.embedder)
+
+    def reopen_pool(self, recipe: Recipe, files: Sequence[str] = ()) -> PoolFile:
+        """Read the pool and repeat a stored coding on it."""
+        with self.console.working(f"Reading {self.pool.name}"):
+            return reopen_pool(self.pool, self.reading, recipe, self.embedder, files)
 
     def torch_device(self) -> "torch.device":
         """Return the device, or say why it cannot be used."""
@@ -37,17 +53,29 @@ class Context:
         # A pool of one row meets every fault that a device can have.
         return Pool(np.ones((1, 1)), device=self.device).device
 
-    def factorise(self, file: "PoolFile") -> "Pool":
+    def factorise(self, file: PoolFile) -> "Pool":
         """Make the passes over a pool's features."""
         with self.console.working("Loading torch"):
+            import torch
+
+            from torchlvs.linalg.devices import device_for
             from torchlvs.pool import Pool
-        device = self.torch_device()
+        device, side = self.torch_device(), min(file.features.shape)
+        if side <= MAX_COLUMNS:  # past it, the pool has a refusal of its own
+            subject = f"{file.source.path}, with {file.features.shape[1]:,} features,"
+            check_memory(_BYTES_PER_SQUARED_SIDE * side**2, subject, "Use fewer, with --exclude.")
+        is_double = str(file.features.dtype).endswith("float64")
+        if is_double and device_for(device, torch.float64) != device:
+            self.notices.append(
+                f"--device {self.device} has no float64, which {file.source.path} needs, so the "
+                "passes over it run on the CPU. Float32 matrices and encoders do use the device."
+            )
         try:
             return Pool(file.features, device=device, progress=self.console.shows_progress)
         except ValueError as error:
             raise ValueError(f"{file.source.path}: {error}") from error
 
-    def describe(self, file: "PoolFile", pool: "Pool") -> dict[str, Any]:
+    def describe(self, file: PoolFile, pool: "Pool") -> dict[str, Any]:
         """Say what was done with each column, and return the same for JSON."""
         self.notices[:0] = file.source.notices
         self.console.say(

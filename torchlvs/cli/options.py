@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+# The values of --method that are learners.
+ACTIVE, MEAN = LEARNERS = ("active", "mean")
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -12,6 +15,8 @@ class Reading:
         header_line: The line that names the columns, counted from 1, or 0 if none does.
         decimal: The decimal mark of numbers that can be read both ways, such as ``1,234``.
         part: The worksheet of a workbook, or the array of an archive.
+        as_version_1: Find the rows and names that a version 1 record or head was made with, even
+            where they were misread, so that its row numbers keep their meaning.
     """
 
     encoding: str | None = None
@@ -21,6 +26,7 @@ class Reading:
     date_order: str | None = None
     part: str | None = None
     missing: tuple[str, ...] = ()
+    as_version_1: bool = False
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,17 @@ class Overrides:
     numeric: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
     date: tuple[str, ...] = ()
+    text: tuple[str, ...] = ()
     keep_case: bool = False
+
+
+@dataclass(frozen=True)
+class Labelling:
+    """Which columns of a sheet hold labels, and of what kind."""
+
+    label: tuple[str, ...] = ()
+    label_kind: tuple[str, ...] = ()
+    classes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -53,10 +53,30 @@ column_options = _together(
     _columns("--numeric", "Read a column as numbers."),
     _columns("--categorical", "Read a column as categories."),
     _columns("--date", "Read a column as dates."),
+    _columns("--text", "Embed a column of texts."),
     click.option("--keep-case", is_flag=True, help="Tell categories apart by letter case."),
+    click.option(
+        "--image-size",
+        type=click.IntRange(16, 2048),
+        metavar="PIXELS",
+        help="Embed images at this size. Smaller is faster.",
+    ),
 )
 
 sheet_options = _together(
+    _columns("--label", "A column of labels, other than 'label'. Repeat it for more."),
+    click.option(
+        "--classes",
+        multiple=True,
+        metavar="A,B,...",
+        help="The classes known so far. COLUMN=A,B is for one of several labels.",
+    ),
+    click.option(
+        "--label-kind",
+        multiple=True,
+        metavar="KIND",
+        help="number or class, where the labels mislead. Or COLUMN=KIND.",
+    ),
     click.option(
         "--record", type=FILE, help="The sheet's .torchlvs.json file, if it is elsewhere."
     ),
@@ -84,6 +104,9 @@ common_options = _together(
         "--missing", multiple=True, metavar="WORD", help="One more spelling of an empty cell."
     ),
     click.option("--part", metavar="NAME", help="The worksheet, or the array, that is the pool."),
+    click.option(
+        "--encoder", metavar="NAME", help="What embeds texts or images: a hub name or a folder."
+    ),
     click.option(
         "--device", default="cpu", metavar="NAME", help="Where torch works, such as cuda."
     ),

@@ -1,20 +1,27 @@
 """A pool as the commands see it: a file, its coding and its features."""
 
 import zlib
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchlvs.cli.columns.coding import Coding, Column, encode, locate, vectors
+from torchlvs.cli.columns.coding import Coding, Column, EncoderMark, encode, locate, vectors
+from torchlvs.cli.columns.embedding import Embedder
 from torchlvs.cli.columns.inference import chosen_kinds, infer_coding
 from torchlvs.cli.columns.reader import ColumnReader
+from torchlvs.cli.columns.threads import for_each
 from torchlvs.cli.options import Overrides, Reading
 from torchlvs.cli.tables import read_file
+from torchlvs.cli.tables.folder import FILE_COLUMN, read_folder
 from torchlvs.cli.tables.limits import check_shape
 from torchlvs.cli.tables.parquet import is_vector
 from torchlvs.cli.tables.table import Matrix, Table, counted
+
+_USUAL_EMBEDDER = Embedder()
+_STAMPED_BYTES = 2**16
 
 
 @dataclass
@@ -35,17 +42,21 @@ class Recipe:
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> "Recipe":
-        """Rebuild what :meth:`to_dict` gave."""
+        """Rebuild what :meth:`to_dict` gave, from the whole of a record or a head."""
         coding = {**fields["coding"], "columns": [Column(**c) for c in fields["coding"]["columns"]]}
         reading = {**fields["reading"], "missing": tuple(fields["reading"]["missing"])}
+        if coding.get("encoder"):
+            coding["encoder"] = EncoderMark(**coding["encoder"])
+        if fields["version"] == 1:
+            reading["as_version_1"] = True
         return cls(Coding(**coding), Reading(**reading), fields["stamp"])
 
     def reading_for(self, path: Path, given: Reading) -> Reading:
         """Complete the user's options with the stored ones that apply to this file."""
-        same_file = path.is_file() and stamp_of(path) == self.stamp
-        stored = self.reading if same_file else Reading()
+        stored = self.reading if starts_like(path, self.stamp) else Reading()
         chosen = {name: value for name, value in asdict(given).items() if value is not None}
         chosen["missing"] = tuple(dict.fromkeys(self.reading.missing + given.missing))
+        chosen["as_version_1"] = self.reading.as_version_1
         return replace(stored, **chosen)
 
 
@@ -65,12 +76,46 @@ class PoolFile:
     places: dict[str, str]
 
     def __len__(self) -> int:
-        return len(self.source)
+        return len(self.features)
 
     @property
     def coding(self) -> Coding:
         """How the columns became features."""
         return self.recipe.coding
+
+    @property
+    def files(self) -> list[str]:
+        """The names of a folder's images, or nothing."""
+        is_folder = self.reader is not None and self.source.path.is_dir()
+        return self.reader.table.cells[FILE_COLUMN].to_list() if self.reader and is_folder else []
+
+    def first(self, count: int) -> "PoolFile":
+        """Return the pool as it was before rows were appended."""
+        return self if count == len(self) else replace(self, features=self.features[:count])
+
+    def checksums(self) -> dict[str, int]:
+        """Sum up each used column, so that saving the file again changes nothing.
+
+        Embeddings differ a little between machines, so their texts or files stand in for them.
+        """
+        spans = {} if self.coding.matrix else self.coding.spans()
+
+        def checksum(column: Column) -> int:
+            total = 0
+            if column.kind == "image":
+                for name in self.files[: len(self)]:
+                    total = zlib.crc32((self.source.path / name).read_bytes(), total)
+            elif column.kind == "text" and self.reader:
+                texts = self.reader.typed(self.places[column.name]).head(len(self))
+                for text in texts.str.normalize("NFC").str.replace_all(r"\s+", " "):
+                    total = zlib.crc32(f"{text}\n".encode(), total)
+            else:
+                values = self.features[:, spans[column.name]].T.astype("<f4", order="C")
+                values += 0.0  # -0.0 becomes 0.0
+                total = zlib.crc32(values.data)
+            return total
+
+        return dict(zip(spans, for_each(checksum, self.coding.used if spans else ()), strict=True))
 
     def without(self, names: list[str], note: str) -> "PoolFile":
         """Return the pool with more columns left out."""
@@ -109,9 +154,16 @@ class PoolFile:
         return [column.name for column in self.coding.used if chosen.get(column.name) == "excluded"]
 
 
-def open_pool(path: Path, reading: Reading, overrides: Overrides) -> PoolFile:
+def open_pool(
+    path: Path, reading: Reading, overrides: Overrides, embedder: Embedder = _USUAL_EMBEDDER
+) -> PoolFile:
     """Read a pool and choose its coding."""
-    source = read_file(path, reading)
+    if path.is_dir():
+        if overrides != Overrides():
+            raise ValueError(f"{path} is a folder, which has no columns. Drop the column options.")
+        coding = Coding([Column(FILE_COLUMN, "image", "")])
+        return _open_folder(path, Recipe(coding, reading, stamp_of(path)), embedder, ())
+    source = read_file(path, reading, [name for name in overrides.text if not name.isdigit()])
     if isinstance(source, Matrix) and overrides == Overrides():
         width = source.values.shape[1]
         note = f"{counted(width, 'number')} a row, used as they are"
@@ -120,19 +172,32 @@ def open_pool(path: Path, reading: Reading, overrides: Overrides) -> PoolFile:
         )
         return PoolFile(source, Recipe(coding, reading, stamp_of(path)), source.values, None, {})
     reader = ColumnReader(_as_table(source), reading)
-    return _encode(reader, Recipe(infer_coding(reader, overrides), reading, stamp_of(path)))
+    recipe = Recipe(infer_coding(reader, overrides), reading, stamp_of(path))
+    return _encode(reader, recipe, embedder)
 
 
-def reopen_pool(path: Path, reading: Reading, recipe: Recipe) -> PoolFile:
-    """Read a pool and repeat a stored coding on it."""
+def reopen_pool(
+    path: Path,
+    reading: Reading,
+    recipe: Recipe,
+    embedder: Embedder = _USUAL_EMBEDDER,
+    files: Sequence[str] = (),
+) -> PoolFile:
+    """Read a pool and repeat a stored coding on it. A folder's ``files`` keep their rows."""
     coding = recipe.coding
+    of_images = coding.used[0].kind == "image"
+    if path.exists() and path.is_dir() != of_images:
+        was = "a folder of images" if of_images else "a file"
+        raise ValueError(f"The pool was {was}, and {path} is not. Give a pool of the same kind.")
+    if path.is_dir():
+        return _open_folder(path, recipe, embedder, files)
     reading = recipe.reading_for(path, reading)
     expected = [column.name for column in coding.used] if coding.named else []
     source = read_file(path, reading, expected)
     recipe = Recipe(coding, reading, stamp_of(path))
     one_vector = [column.kind for column in coding.used] == ["vector"]
     if not (coding.matrix or (one_vector and isinstance(source, Matrix))):
-        return _encode(ColumnReader(_as_table(source), reading), recipe)
+        return _encode(ColumnReader(_as_table(source), reading), recipe, embedder)
     if isinstance(source, Table):
         source = Matrix(path, _as_matrix(ColumnReader(source, reading)), source.notices)
     if source.values.shape[1] != coding.used[0].length:
@@ -143,9 +208,22 @@ def reopen_pool(path: Path, reading: Reading, recipe: Recipe) -> PoolFile:
     return PoolFile(source, recipe, source.values, None, {})
 
 
-def _encode(reader: ColumnReader, recipe: Recipe) -> PoolFile:
+def _encode(reader: ColumnReader, recipe: Recipe, embedder: Embedder) -> PoolFile:
     places = locate(recipe.coding, reader.table)
-    return PoolFile(reader.table, recipe, encode(recipe.coding, reader, places), reader, places)
+    embeddings = embedder.embed(recipe.coding, reader, places)
+    features = encode(recipe.coding, reader, places, embeddings)
+    return PoolFile(reader.table, recipe, features, reader, places)
+
+
+def _open_folder(path: Path, recipe: Recipe, embedder: Embedder, files: Sequence[str]) -> PoolFile:
+    table = read_folder(path, files)
+    pool = _encode(ColumnReader(table, Reading()), recipe, embedder)
+    whole = ~np.isnan(pool.features[:, 0])
+    if not whole.any() or not whole[: len(files)].all():
+        name = pool.files[int(whole.argmin())]
+        raise ValueError(f"{path / name} is broken or too large to be read. Restore it.")
+    table.cells = table.cells.filter(whole)
+    return replace(pool, features=pool.features[whole], reader=ColumnReader(table, Reading()))
 
 
 def _as_table(source: Table | Matrix) -> Table:
@@ -170,7 +248,17 @@ def _as_matrix(reader: ColumnReader) -> np.ndarray:
     )
 
 
-def stamp_of(path: Path) -> str:
-    """Tell one file from another, without reading all of it."""
+def stamp_of(path: Path, size: int | None = None) -> str:
+    """Tell one file from another, or its first ``size`` bytes, without reading all of them."""
+    if not path.is_file():
+        return "folder"
+    size = path.stat().st_size if size is None else size
     with path.open("rb") as file:
-        return f"{path.stat().st_size}:{zlib.crc32(file.read(2**16)):08x}"
+        return f"{size}:{zlib.crc32(file.read(min(size, _STAMPED_BYTES))):08x}"
+
+
+def starts_like(path: Path, stamp: str) -> bool:
+    """Whether a file is the stamped one, perhaps with more at its end."""
+    size = stamp.partition(":")[0]
+    is_long_enough = size.isdigit() and path.is_file() and path.stat().st_size >= int(size)
+    return is_long_enough and stamp_of(path, int(size)) == stamp

@@ -62,7 +62,7 @@ def check_no_labels(path: Path, pool_names: Collection[str] = ()) -> None:
     own = own_columns(table) if isinstance(table, Table) else {}
     if not isinstance(table, Table) or not ("label" in own or "row" in own):
         return
-    known = {name_key(name) for name in (*pool_names, "row", "weight", "prediction")}
+    known = {name_key(name) for name in (*pool_names, "row", "weight", "prediction", "probability")}
     for column in table.cells.iter_columns():
         if name_key(column.name) in known - {"label"} or column.dtype.is_nested():
             continue

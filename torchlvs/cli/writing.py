@@ -5,17 +5,37 @@ import gzip
 import io
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
 
 from torchlvs.cli.columns.numbers import PLAIN_NUMBER
 
 MAX_WORKSHEET_ROWS = 2**20 - 1
-_MAX_WORKSHEET_COLUMNS = 2**14
-_MAX_CELL_LENGTH = 32_767
-_NUMBER = re.compile(PLAIN_NUMBER)
-_FORMULA_START = tuple("=+-@＝＋－＠")
-_OTHER_FORMATS = {".xls", ".ods", ".parquet", ".json", ".npy", ".npz", ".pt", ".safetensors"}
+NUMBER = re.compile(PLAIN_NUMBER)
+FORMULA_START = tuple("=+-@＝＋－＠")
+FORBIDDEN_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+# The column of a workbook over which the thumbnails lie.
+PICTURE = "picture"
+_OTHER_FORMATS = {
+    *(".xls", ".ods", ".parquet", ".json", ".jsonl"),
+    *(".npy", ".npz", ".pt", ".safetensors"),
+}
+
+
+@dataclass
+class Look:
+    """What a table's columns are for, where a format can show it.
+
+    Attributes:
+        labels: The columns to fill in, each with its known classes.
+        texts: The columns that are text even where they look like numbers.
+        images: A file for each row, if the pool is a folder.
+    """
+
+    labels: dict[str, list[str]] = field(default_factory=dict)
+    texts: list[str] = field(default_factory=list)
+    images: list[Path] = field(default_factory=list)
 
 
 def check_format(path: Path, rows: int) -> None:
@@ -32,13 +52,14 @@ def check_format(path: Path, rows: int) -> None:
 
 
 def write_table(
-    scratch: Path, name: str, header: Sequence[str], rows: Iterable[Sequence[str]]
-) -> None:
-    """Write rows of text to ``scratch``, in the format that the file's final ``name`` promises."""
+    scratch: Path, name: str, header: Sequence[str], rows: Iterable[Sequence[str]], look: Look
+) -> list[str]:
+    """Write rows of text in the format that the file's final ``name`` promises. Return notices."""
+    if name.lower().endswith(".xlsx"):
+        from torchlvs.cli.writing_xlsx import write_workbook  # openpyxl is slow to import
+
+        return write_workbook(scratch, name, header, rows, look)
     name = name.lower()
-    if name.endswith(".xlsx"):
-        _write_workbook(scratch, header, rows)
-        return
     opener: Any = gzip.open if name.endswith(".gz") else open
     file: IO[str]
     with opener(scratch, "wt", encoding="utf-8", newline="") as file:
@@ -46,49 +67,25 @@ def write_table(
         writer = csv.writer(file, delimiter=separator, lineterminator="\n")
         writer.writerow(map(_as_text, header))
         writer.writerows(map(_as_text, row) for row in rows)
+    return []
 
 
 def without_guard(cell: str) -> str:
     """Remove the apostrophe that kept a cell from being taken for a formula."""
-    return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_START) else cell
+    return cell[1:] if cell.startswith("'") and cell[1:].startswith(FORMULA_START) else cell
 
 
 def _as_text(cell: str) -> str:
     cell = cell.replace("\0", "").replace("\r\n", "\n").replace("\r", "\n").strip()
-    return f"'{cell}" if cell.startswith(_FORMULA_START) and not _NUMBER.match(cell) else cell
+    return f"'{cell}" if cell.startswith(FORMULA_START) and not NUMBER.match(cell) else cell
 
 
-def _write_workbook(scratch: Path, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    from openpyxl import Workbook
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, Cell, WriteOnlyCell
+def thumbnail(path: Path, side: int) -> io.BytesIO:
+    """A JPEG of an image, scaled so that its longer side has ``side`` pixels."""
+    from torchlvs.embed.pictures import open_picture
 
-    if len(header) > _MAX_WORKSHEET_COLUMNS:
-        raise ValueError(f"A worksheet cannot hold {len(header):,} columns. Write a .csv file.")
-    workbook = Workbook(write_only=True)
-    worksheet = workbook.create_sheet("torchlvs")
-    worksheet.freeze_panes = "A2"
-
-    def text(value: str) -> Cell:
-        cell = WriteOnlyCell(worksheet, ILLEGAL_CHARACTERS_RE.sub("", value)[:_MAX_CELL_LENGTH])
-        cell.data_type = "s"
-        if value.startswith(_FORMULA_START):
-            cell.quotePrefix = True  # it stays text even when someone edits it
-        return cell
-
-    def typed(value: str) -> Cell | float | None:
-        # As numbers, codes would lose their leading zeros, or their digits past the fifteenth.
-        is_code = re.fullmatch(r"0[0-9]+|\+[0-9]+|-?[0-9]{16,}|.*[eE][+-]?[0-9]{3,}", value)
-        if _NUMBER.match(value) and not is_code:
-            return float(value)
-        return text(value) if value else None
-
-    try:
-        worksheet.append([text(name) for name in header])
-        for row in rows:
-            worksheet.append([typed(value.strip()) for value in row])
-    finally:
-        worksheet.close()
-    # Through memory, because an archive that fails on disk prints a traceback when it is freed.
-    archive = io.BytesIO()
-    workbook.save(archive)
-    scratch.write_bytes(archive.getvalue())
+    picture, content = open_picture(path, side), io.BytesIO()
+    width, height = (max(length * side // max(picture.size), 1) for length in picture.size)
+    picture.resize((width, height)).save(content, "JPEG", quality=85)
+    content.seek(0)
+    return content

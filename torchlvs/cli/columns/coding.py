@@ -1,6 +1,5 @@
 """The recipe that turns a table's columns into features, and its repetition on another file."""
 
-import zlib
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -13,7 +12,7 @@ from torchlvs.cli.tables.limits import check_memory
 from torchlvs.cli.tables.parquet import is_vector
 from torchlvs.cli.tables.table import Table, counted, listed, match_columns, quoted
 
-Kind = Literal["number", "date", "category", "vector", "unused", "excluded"]
+Kind = Literal["number", "date", "category", "vector", "text", "image", "unused", "excluded"]
 EMPTY_LEVEL = ""
 
 
@@ -23,7 +22,8 @@ class Column:
 
     A number or a date gives ``(value - mean) / scale`` unless ``scale`` is 0, then a 0/1 flag for
     empty cells if ``flagged``. A category gives a 0/1 feature for each level but the first.
-    A vector gives its ``length`` numbers as they are.
+    A vector gives its ``length`` numbers as they are. A text or an image gives its embedding,
+    divided by ``scale`` unless that is 0.
 
     Attributes:
         note: What was done with the column, in words.
@@ -47,10 +47,24 @@ class Column:
         """Name each feature, with the change in the column's own units that one unit of it is."""
         if self.kind == "category":
             return [(f"{self.name} = {level or '(empty)'}", 1.0) for level in self.levels[1:]]
-        if self.kind == "vector":
-            return [(f"{self.name}[{at}]", 1.0) for at in range(self.length)]
+        if self.kind in ("vector", "text", "image"):
+            return [(f"{self.name}[{at}]", self.scale or 1.0) for at in range(self.length)]
         value = [(self.name, self.scale)] if self.scale else []
         return value + ([(f"{self.name} is empty", 1.0)] if self.flagged else [])
+
+
+@dataclass(frozen=True)
+class EncoderMark:
+    """Which encoder embeds a pool.
+
+    Attributes:
+        name: Its name on the hub, or its folder.
+        probe: The start of its embedding of a fixed text or image.
+    """
+
+    name: str
+    image_size: int | None = None
+    probe: list[float] = field(default_factory=list)
 
 
 @dataclass
@@ -60,12 +74,20 @@ class Coding:
     Attributes:
         named: Whether the pool's file names its columns.
         matrix: Whether the pool is one matrix, used as it is.
+        fold_width: Whether full-width letters and the like equal plain ones. Not so in version 1.
     """
 
     columns: list[Column]
     named: bool = True
     matrix: bool = False
     keep_case: bool = False
+    fold_width: bool = False
+    encoder: EncoderMark | None = None
+
+    @property
+    def embedded(self) -> list[Column]:
+        """The columns of texts or images."""
+        return [column for column in self.columns if column.kind in ("text", "image")]
 
     @property
     def used(self) -> list[Column]:
@@ -114,42 +136,37 @@ def locate(coding: Coding, table: Table) -> dict[str, str]:
     )
 
 
-def encode(coding: Coding, reader: ColumnReader, places: dict[str, str]) -> np.ndarray:
-    """Return the table's features in float64. ``places`` is what :func:`locate` gave."""
+def encode(
+    coding: Coding, reader: ColumnReader, places: dict[str, str], embeddings: dict[str, np.ndarray]
+) -> np.ndarray:
+    """Return the table's features. ``places`` is what :func:`locate` gave."""
     table, spans = reader.table, coding.spans()
+    if len(embeddings) == len(spans) == 1 and not coding.used[0].scale:
+        return embeddings[coding.used[0].name]
     width = len(coding.features())
     check_memory(
         8 * len(table) * width,
         f"{table.path}, coded as {counted(width, 'feature')},",
         "Leave out columns with many categories, with --exclude.",
     )
-    features = np.empty((len(table), width), order="F")
+    features = np.empty((len(table), width), np.float32 if embeddings else np.float64, order="F")
 
     def fill(column: Column) -> str | None:
         name, block = places[column.name], features[:, spans[column.name]]
+        if column.name in embeddings:
+            block[:] = embeddings[column.name] / (column.scale or 1)
+            return None
         if column.kind == "vector":
             block[:] = vectors(table, name, column.length)
             return None
         if is_vector(table.cells[name]):
             raise ValueError(f"{table.path}: column {name!r} holds lists, unlike the pool's.")
         if column.kind == "category":
-            return _encode_category(column, reader, name, coding.keep_case, block)
+            return _encode_category(column, reader, name, coding, block)
         return _encode_values(column, reader, name, block)
 
     table.notices += filter(None, for_each(fill, coding.used))
     return features
-
-
-def checksums(coding: Coding, features: np.ndarray) -> dict[str, int]:
-    """Sum up each column's features, in float32 so that saving the file again changes nothing."""
-
-    def checksum(span: slice) -> int:
-        values = features[:, span].T.astype("<f4", order="C")
-        values += 0.0  # -0.0 becomes 0.0
-        return zlib.crc32(values.data)
-
-    spans = coding.spans()
-    return dict(zip(spans, for_each(checksum, spans.values()), strict=True))
 
 
 def values_of(column: Column, reader: ColumnReader, name: str) -> np.ndarray:
@@ -163,9 +180,10 @@ def values_of(column: Column, reader: ColumnReader, name: str) -> np.ndarray:
     return reader.require(name, dates, "a date", remedy)
 
 
-def level_keys(texts: pl.Series, keep_case: bool) -> pl.Series:
+def level_keys(texts: pl.Series, keep_case: bool, fold_width: bool = True) -> pl.Series:
     """Reduce the spellings of categories to what tells them apart."""
-    keys = texts.fill_null(EMPTY_LEVEL).str.normalize("NFC").str.replace_all(r"\s+", " ")
+    keys = texts.fill_null(EMPTY_LEVEL).str.normalize("NFKC" if fold_width else "NFC")
+    keys = keys.str.replace_all(r"\s+", " ")
     keys = keys.str.replace(r"^(-?[0-9]+)[.,]0+$", "${1}")
     return keys if keep_case else keys.str.to_lowercase()
 
@@ -201,8 +219,7 @@ def _encode_values(
         )
     empty = np.isnan(values)
     if column.scale:
-        np.subtract(values, column.mean, out=block[:, 0])
-        block[:, 0] /= column.scale
+        np.divide(values - column.mean, column.scale, out=block[:, 0])
         block[empty, 0] = 0.0
     if column.flagged:
         block[:, -1] = empty
@@ -215,12 +232,14 @@ def _encode_values(
 
 
 def _encode_category(
-    column: Column, reader: ColumnReader, name: str, keep_case: bool, block: np.ndarray
+    column: Column, reader: ColumnReader, name: str, coding: Coding, block: np.ndarray
 ) -> str | None:
     """Fill ``block``, and return a notice if there is reason for one."""
     spellings, spelling_of_row = reader.distinct(name)
-    known = level_keys(pl.Series(column.levels, dtype=pl.String), keep_case)
-    positions = level_keys(spellings, keep_case).replace_strict(
+    known = level_keys(
+        pl.Series(column.levels, dtype=pl.String), coding.keep_case, coding.fold_width
+    )
+    positions = level_keys(spellings, coding.keep_case, coding.fold_width).replace_strict(
         known, range(len(known)), default=-1
     )
     levels = positions.to_numpy()[spelling_of_row]

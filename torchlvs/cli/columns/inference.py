@@ -6,18 +6,25 @@ import numpy as np
 import polars as pl
 
 from torchlvs.cli.columns.coding import Coding, Column, Kind, level_keys, values_of
-from torchlvs.cli.columns.numbers import spell
+from torchlvs.cli.columns.missing_codes import likely_missing_code
+from torchlvs.cli.columns.numbers import named_units, spell, units_in
 from torchlvs.cli.columns.reader import ColumnReader, Values
 from torchlvs.cli.columns.threads import for_each
 from torchlvs.cli.options import Overrides
+from torchlvs.cli.tables.headers import JOINT
 from torchlvs.cli.tables.limits import MAX_COLUMNS
 from torchlvs.cli.tables.parquet import is_vector
 from torchlvs.cli.tables.table import counted, find_column, listed, quoted
 
 MAX_CATEGORIES = 100
+_MOST_SINGLE_CATEGORIES = 2000
 _FEW = 12
 _NOTATIONS = {",": "decimal comma", "dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _IDENTIFIER = re.compile(r"(?i:(?:^|[\W_])id(?:$|[\W_]))|[a-z]I[dD]$")
+_CODE = re.compile(
+    r"(?i)(?:^|[\W_])(?:zip|zip_?code|post(?:al)?_?code|plz|fips|sku|isbn|phone|(?<!of.)code)\d?$"
+)
+_PART_OF_DATE = re.compile(r"(?i)year|month|week|day|hour|minute|second|^(?:yr|mo|hr|min|sec|age)$")
 # These can also name a quantity, so they count only where no value repeats.
 _SERIAL = re.compile(
     r"(?i)(?:^|[\W_])(?:index|idx|row|key|no|nr|number|serial|unnamed|#)(?:$|[\W_])"
@@ -31,25 +38,41 @@ def infer_coding(reader: ColumnReader, overrides: Overrides) -> Coding:
     columns = for_each(
         lambda name: _code(reader, name, chosen.get(name), overrides.keep_case), table.cells.columns
     )
-    coding = Coding(columns, table.named, keep_case=overrides.keep_case)
+    coding = Coding(columns, table.named, keep_case=overrides.keep_case, fold_width=True)
     width = len(coding.features())
-    if not width:
+    if not coding.used:
+        texts = [column.name for column in columns if "free text" in column.note]
+        longest = max(texts, key=lambda name: len("".join(reader.typed(name)[:100])), default="")
         reasons = "; ".join(f"{column.name}: {column.note}" for column in columns[:3])
         raise ValueError(
-            f"{table.path} has no column that can serve as a feature ({reasons}). Check "
-            "--separator, or choose columns with --numeric or --categorical."
+            f"{table.path} has no column that can serve as a feature ({reasons}). "
+            + (f"To embed texts, use --text {longest!r}. " if texts else "")
+            + "If spaces part the columns, use --separator space. Or choose columns with "
+            "--numeric or --categorical."
         )
     if width > MAX_COLUMNS:
         raise ValueError(
             f"{table.path} codes into {width:,} features, past the limit of {MAX_COLUMNS:,}. "
             "Leave out columns with --exclude."
         )
+    _note_missing_codes(reader, coding)
     if _ends_with_sums(reader, coding):
         table.notices.append(
             f"{table.place(len(table) - 1)} holds the sums of the rows above. It was used as data; "
             "if it is not, remove it."
         )
     return coding
+
+
+def _note_missing_codes(reader: ColumnReader, coding: Coding) -> None:
+    names = [column.name for column in coding.used if column.kind == "number"]
+    codes = for_each(lambda name: likely_missing_code(reader.numbers(name).numbers), names)
+    for code in dict.fromkeys(filter(None, codes)):
+        where = [name for name, found in zip(names, codes, strict=True) if found == code]
+        reader.table.notices.append(
+            f"{reader.table.path}: {code} stands apart from the other numbers in {listed(where)}. "
+            f"If it marks a gap, use --missing {code}."
+        )
 
 
 def _ends_with_sums(reader: ColumnReader, coding: Coding) -> bool:
@@ -70,13 +93,14 @@ def chosen_kinds(names: list[str], overrides: Overrides) -> dict[str, Kind]:
         ("--numeric", "number", overrides.numeric),
         ("--categorical", "category", overrides.categorical),
         ("--date", "date", overrides.date),
+        ("--text", "text", overrides.text),
         ("--exclude", "excluded", overrides.exclude),
     ]
     chosen = {}
     for flag, kind, wanted in options:
         for words in wanted:
-            for word in [words] if find_column(words, names) else words.split(","):
-                name = find_column(word, names)
+            for word in [words] if named_column(words, names) else words.split(","):
+                name = named_column(word, names)
                 if (
                     name is None
                     and re.fullmatch(r"-?\d+", word)
@@ -92,10 +116,20 @@ def chosen_kinds(names: list[str], overrides: Overrides) -> dict[str, Kind]:
     return chosen
 
 
+def named_column(word: str, names: list[str]) -> str | None:
+    """Find a column by its name, or by its name on one line of a taller header."""
+    partly = [name for name in names if JOINT in name and find_column(word, name.split(JOINT))]
+    return find_column(word, names) or (partly[0] if len(partly) == 1 else None)
+
+
 def _code(reader: ColumnReader, name: str, chosen: Kind | None, keep_case: bool) -> Column:
     cells = reader.table.cells[name]
     if chosen == "excluded":
         return Column(name, "excluded", "left out, as asked")
+    if chosen == "text":
+        if is_vector(cells) or not (reader.typed(name) != "").any():
+            raise ValueError(f"--text: the column {name!r} holds no text. Name another.")
+        return Column(name, "text", "")
     if cells.null_count() == len(cells):
         return Column(name, "unused", "left out: no numbers or text")
     if is_vector(cells):
@@ -112,7 +146,7 @@ def _code(reader: ColumnReader, name: str, chosen: Kind | None, keep_case: bool)
     column = Column(name, kind, "")
     values = values_of(column, reader, name)
     if kind == "number" and not chosen and _is_whole(values):
-        if _IDENTIFIER.search(name) or _is_padded(cells):
+        if _IDENTIFIER.search(name) or _CODE.search(_spaced(name)) or _is_padded(cells):
             return _code_category(reader, name, keep_case, asked=False)
         if _numbers_rows(name, values) and reader.table.cells.width > 1:
             return Column(name, "unused", "left out: it numbers the rows (--numeric keeps it)")
@@ -168,9 +202,14 @@ def _is_whole(values: np.ndarray) -> bool:
     return all(((part == np.rint(part)) | np.isnan(part)).all() for part in (values[:100], values))
 
 
+def _spaced(name: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+
+
 def _is_padded(cells: pl.Series) -> bool:
-    """Postcodes and serial numbers keep their leading zeros."""
-    return cells.dtype == pl.String and bool(cells.head(1000).str.contains("^0[0-9]{3,}$").any())
+    """Codes keep their leading zeros. So do the parts of a date, which are quantities."""
+    pattern = "^0[0-9]{3,}$" if _PART_OF_DATE.search(cells.name) else "^0[0-9]+$"
+    return cells.dtype == pl.String and bool(cells.head(1000).str.contains(pattern).any())
 
 
 def _numbers_rows(name: str, values: np.ndarray) -> bool:
@@ -216,12 +255,18 @@ def _standardise(column: Column, values: np.ndarray, read: Values) -> Column:
     return column
 
 
-def _code_category(reader: ColumnReader, name: str, keep_case: bool, asked: bool) -> Column:
-    too_many = Column(
-        name, "unused", "left out: identifiers or free text (--categorical or --numeric keeps it)"
+def _too_varied(reader: ColumnReader, name: str) -> Column:
+    units = units_in(reader.table.cells[name].head(1000).cast(pl.String).str.strip_chars())
+    if 1 < len(units) < 5:
+        return Column(name, "unused", f"left out: it mixes {named_units(units)} (convert to one)")
+    return Column(
+        name, "unused", "left out: identifiers or free text (--text, --categorical or --numeric)"
     )
+
+
+def _code_category(reader: ColumnReader, name: str, keep_case: bool, asked: bool) -> Column:
     if not asked and reader.table.cells[name].head(10_000).n_unique() > 10 * MAX_CATEGORIES:
-        return too_many
+        return _too_varied(reader, name)
     texts, positions = reader.distinct(name)
     spellings = (
         pl.DataFrame({"text": texts.fill_null(""), "count": np.bincount(positions)})
@@ -244,7 +289,12 @@ def _code_category(reader: ColumnReader, name: str, keep_case: bool, asked: bool
         )
     unrepeated = distinct == filled > 1 or distinct > max(filled / 2, _FEW)
     if not asked and (distinct > MAX_CATEGORIES or unrepeated):
-        return too_many
+        return _too_varied(reader, name)
+    if distinct > max(_MOST_SINGLE_CATEGORIES, filled / 2):
+        raise ValueError(
+            f"--categorical: the column {name!r} has {distinct:,} different cells in {rows:,} "
+            f"rows, too many to learn from as categories. For texts, use --text {name!r}."
+        )
     # The commonest level is the reference, so that the others' coefficients are best determined.
     reference = levels.sort("count", "key", descending=[True, False]).head(1)
     levels = pl.concat([reference, levels.filter(pl.col("key") != reference["key"][0]).sort("key")])

@@ -68,12 +68,34 @@ def spell(texts: pl.Series) -> Spellings:
     return Spellings(values, unit)
 
 
+def units_in(texts: pl.Series) -> list[str]:
+    """The units of a column of measurements, the commonest first. ``""`` stands for none."""
+    _, bare_zeros, units = _split_units(texts.drop_nulls())
+    if units.count() < 0.9 * texts.count():
+        return []
+    counts = units.filter(~bare_zeros).drop_nulls().rename("unit").value_counts()
+    return counts.sort("count", "unit", descending=[True, False])["unit"].to_list()
+
+
+def named_units(units: list[str]) -> str:
+    """List units in a message."""
+    return " and ".join(repr(unit) if unit else "numbers without a unit" for unit in units[:4])
+
+
 def _without_unit(texts: pl.Series) -> tuple[pl.Series, str]:
-    parts = texts.str.extract_groups(_WITH_UNIT).struct.unnest()
-    sign, prefix, digits, suffix = parts.get_columns()
-    units = (prefix.fill_null("") + suffix.fill_null("")).str.strip_chars()
-    found = units.filter(digits.is_not_null())
+    numbers, bare_zeros, units = _split_units(texts)
+    found = units.filter(~bare_zeros).drop_nulls()
     unit = found.mode().sort()[0] if len(found) else ""
     if not unit or (found == unit).sum() < 0.8 * len(found):
         return texts, ""
-    return (sign + digits).set(units != unit, None), unit
+    return numbers.set(((units != unit) & ~bare_zeros).fill_null(True), None), unit
+
+
+def _split_units(texts: pl.Series) -> tuple[pl.Series, pl.Series, pl.Series]:
+    """Each cell's number, whether that is a zero, which needs no unit, and its unit."""
+    sign, prefix, digits, suffix = (
+        texts.str.extract_groups(_WITH_UNIT).struct.unnest().get_columns()
+    )
+    units = (prefix.fill_null("") + suffix.fill_null("")).str.strip_chars()
+    bare_zeros = (digits.str.contains(r"^0+([.,]0*)?$") & (units == "")).fill_null(False)
+    return sign + digits, bare_zeros, units.set(digits.is_null(), None)

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from torchlvs.cli.columns.dates import DATE_ORDERS, MONTH_START, SERIAL_OF_1970, read_dates
-from torchlvs.cli.columns.numbers import MARK_NAMES, Spellings, spell
+from torchlvs.cli.columns.numbers import MARK_NAMES, Spellings, named_units, spell, units_in
 from torchlvs.cli.columns.threads import for_each
 from torchlvs.cli.options import Reading
 from torchlvs.cli.tables.table import MISSING, Table, quoted
@@ -64,6 +64,11 @@ class ColumnReader:
         if name not in self._texts:
             self._texts[name] = self._tidy(self.table.cells[name])
         return self._texts[name]
+
+    def typed(self, name: str) -> pl.Series:
+        """Return a column's cells trimmed, and otherwise as typed. An empty one is ``""``."""
+        texts = self.table.cells[name].cast(pl.String).fill_null("")
+        return texts.str.strip_chars().str.strip_chars("\0\u200b\ufeff")
 
     def distinct(self, name: str) -> tuple[pl.Series, np.ndarray]:
         """Return a column's different cells, as :meth:`texts` would, and each row's among them."""
@@ -139,6 +144,8 @@ class ColumnReader:
                 "," if values.notation == "." else "."
             ):
                 kind += f" with a decimal {MARK_NAMES[values.notation]}, as the others have"
+            elif len(units := units_in(self.texts(name))) > 1 and units_in(pl.Series([cell])):
+                kind = f"in the same unit as the others: the column mixes {named_units(units)}"
             more = f" ({len(values.unread):,} such cells)" if len(values.unread) > 1 else ""
             lines = self.table.lines
             if faulty[0] == 0 and lines is not None and self._decimal_flag == "--decimal":

@@ -1,195 +1,163 @@
-"""``torchlvs fit``: fit a head to a labelled sheet."""
+"""``torchlvs fit``: fit a head to a labelled sheet, and say how good it is."""
 
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import polars as pl
 
-from torchlvs.cli.columns.coding import Coding
+from torchlvs.cli.columns.coding import Column
 from torchlvs.cli.context import Context
-from torchlvs.cli.head_file import HeadFile
-from torchlvs.cli.options import SheetOptions
+from torchlvs.cli.head_file import HeadFile, Model
+from torchlvs.cli.linear_fit import fit_linear, print_linear
+from torchlvs.cli.options import LEARNERS, Labelling, SheetOptions
 from torchlvs.cli.protection import check_no_labels, check_target
+from torchlvs.cli.rounds import taught_learner
+from torchlvs.cli.sheets.labels import Labels, usable_labels
 from torchlvs.cli.sheets.pairing import Pairing, pair
 from torchlvs.cli.sheets.record import record_path
-from torchlvs.cli.sheets.sheet import Sheet, read_sheet
-from torchlvs.cli.tables.table import counted
+from torchlvs.cli.tables.table import class_key, counted, quoted
 
 if TYPE_CHECKING:
-    from torchlvs.diagnostics.assessment import Assessment
-    from torchlvs.selection import Selection
+    from torchlvs.diagnostics.report import Report
 
-_COEFFICIENTS_PRINTED = 60
-# Least squares is kept when some labels are missing, down to this many for each dimension.
-_FEWEST_LABELS_PER_DIMENSION = 1.5
+_CLASSES_PRINTED = 15
 
 
 def run(
-    context: Context, path: Path, output: Path, ridge: float | str | None, options: SheetOptions
+    context: Context,
+    path: Path,
+    output: Path,
+    ridge: float | str | None,
+    options: SheetOptions,
+    labelling: Labelling,
 ) -> dict[str, Any]:
-    """Fit to the labelled rows, print the coefficients and write the head."""
+    """Fit to each label column, print the verdicts and then the details, and write the head."""
     check_target(output, [context.pool, path, options.record or record_path(path)])
     check_no_labels(output)
-    sheet = read_sheet(path, options.reading(context.reading.missing))
-    labels = sheet.labels()
-    if np.isnan(labels).all():
-        raise ValueError(f"{path} has no labels yet. Fill in its column 'label', and save it.")
-    pairing = pair(context, sheet, options)
+    pairing = pair(context, path, options, labelling)
+    columns = usable_labels(pairing.sheet, pairing.labels(labelling), bool(labelling.label))
     if pairing.record is not None:
-        excluded = pairing.file.newly_excluded(context.overrides)
-        pairing.exclude(context, excluded, "left out, as asked")
-    _handle_leaks(context, pairing, sheet.rows, labels)
+        pairing.exclude(pairing.file.newly_excluded(context.overrides), "left out, as asked")
+    for labels in columns:
+        _handle_leaks(context, pairing, labels)
+    models, results = [], []
+    for labels in columns:
+        by_learner = labels.kind == "class" or pairing.method in LEARNERS
+        with context.console.working("Fitting"):
+            model, report, details = (_fit_learner if by_learner else fit_linear)(
+                pairing, labels, ridge
+            )
+        models.append(model)
+        heading = f"{labels.name}: " * (len(columns) > 1)
+        results.append(_give_verdict(context, pairing, labels, report, heading) | details)
+    HeadFile(pairing.file.recipe, models).save(output)
 
-    from torchlvs.diagnostics.assessment import assess
-
-    # In the pool's order, so that sorting the sheet changes no digit.
-    lines = np.argsort(sheet.rows)
-    lines = lines[~np.isnan(labels[lines])]
-    drawn = pairing.selection(sheet) or _selection_from_sheet(pairing, sheet)
-    with context.console.working("Fitting"):
-        selection = _labelled_part(drawn, sheet.rows[lines], pairing.weights[lines])
-        selection = replace(selection, ridge=_ridge(pairing, selection, labels[lines], ridge))
-        report = assess(pairing.pool, selection, labels[lines])
-    weight, bias = report.coefficients.tolist(), float(report.intercept)
-    HeadFile(pairing.file.recipe, weight, bias, selection.ridge).save(output)
-
-    context.notices += sheet.table.notices
-    result = context.describe(pairing.file, pairing.pool) | {
-        "head": str(output),
-        "labelled": len(selection),
-        "skipped": len(drawn) - len(selection),
-        "ridge": selection.ridge,
-        "excess_loss": report.excess_loss,
-        "reliable": report.reliable,
-        **_in_own_units(pairing.file.coding, report),
-    }
-    _print(context, result)
-    return result
+    context.notices += pairing.sheet.table.notices
+    described = context.describe(pairing.file, pairing.pool)
+    for result in results:
+        if len(results) > 1:
+            context.console.say(f"{result['label']}:")
+        (print_linear if "coefficients" in result else _print_learned)(context.console, result)
+    context.console.say(f"Wrote the head to {output}.")
+    return described | {"head": str(output), **results[0], "others": results[1:]}
 
 
-def _handle_leaks(context: Context, pairing: Pairing, rows: np.ndarray, labels: np.ndarray) -> None:
-    """Notice a feature that is the label itself."""
-    file, labelled = pairing.file, ~np.isnan(labels)
-    if len(np.unique(labels[labelled])) < 2 or labelled.sum() < 5:
-        return
-    spans = file.coding.spans()
-    for column in file.coding.used:
-        if column.kind != "number" or not column.scale:
-            continue
-        values = (
-            file.features[rows[labelled], spans[column.name].start] * column.scale + column.mean
+def _fit_learner(
+    pairing: Pairing, labels: Labels, ridge: float | str | None
+) -> tuple[Model, "Report", dict[str, Any]]:
+    if ridge is not None:
+        raise ValueError("A learner fits this sheet, and chooses its own penalty. Drop --ridge.")
+    counts = Counter(labels.by_row(pairing.sheet).values()) if labels.kind == "class" else Counter()
+    if len(counts) == 1:
+        raise ValueError(
+            f"{pairing.sheet.table.path}: every label in {labels.name!r} is "
+            f"{quoted(next(iter(counts)))}, and a fit needs two classes. Extend the sheet."
         )
-        if np.mean(abs(values - labels[labelled]) <= 1e-5 * column.scale) < 0.95:
-            continue
-        name = column.name
-        if pairing.record is None and len(spans) > 1:
-            narrower = replace(pairing)
-            narrower.exclude(context, [name], "left out: it is the label")
-            # Weights cannot vouch for a column that the others determine.
-            if not pairing.confirmed or narrower.pool.rank == pairing.pool.rank:
-                pairing.file, pairing.pool = narrower.file, narrower.pool
-                context.notices.append(f"The labels are a copy of {name!r}, so it is left out.")
-                return
-        context.notices.append(
-            f"The labels are a copy of the column {name!r}, so the head only repeats it. "
-            f"To predict it from the others, add --exclude {name!r}."
-        )
-        return
+    learner = taught_learner(pairing, labels, pairing.round["seed"] if pairing.round else 0)
+    model = Model.learned(labels.name, learner.head, list(learner.classes) if counts else [])
+    report = learner.report()
+    return model, report, {"reliable": report.reliable, "classes": dict(counts.most_common())}
 
 
-def _selection_from_sheet(pairing: Pairing, sheet: Sheet) -> "Selection":
-    import torch
-
-    from torchlvs.pool import factors_of
-    from torchlvs.selection import Selection
-
-    pool, rows = pairing.pool, torch.from_numpy(sheet.rows)
-    return Selection(
-        rows,
-        torch.from_numpy(pairing.weights.copy()),
-        factors_of(pool).auto_ridge(len(rows)),
-        method="leveraged" if pairing.confirmed else "unknown",
-        seed=0,
-        budget=len(rows),
-        labeled=rows[:0],
-        pool_size=len(pool),
-        intercept=pool.intercept,
-        fingerprint=pool.fingerprint,
-    )
-
-
-def _labelled_part(drawn: "Selection", rows: np.ndarray, weights: np.ndarray) -> "Selection":
-    """Let the labelled rows stand in for those that were skipped."""
-    import torch
-
-    indices = torch.from_numpy(rows)
-    labeled = drawn.labeled[torch.isin(drawn.labeled, indices)]
-    share = (len(rows) - len(labeled)) / max(len(drawn) - len(drawn.labeled), 1)
-    scaled = np.where(np.isin(rows, labeled.numpy()), weights, weights / (share or 1))
-    return replace(drawn, indices=indices, weights=torch.from_numpy(scaled), labeled=labeled)
-
-
-def _ridge(
-    pairing: Pairing, selection: "Selection", labels: np.ndarray, asked: float | str | None
-) -> float:
-    import torch
-
-    from torchlvs.head import RidgeHead
-    from torchlvs.pool import factors_of
-
-    if isinstance(asked, float):
-        return asked
-    pool = pairing.pool
-    ample = len(selection) >= min(_FEWEST_LABELS_PER_DIMENSION * pool.rank, len(pool))
-    if asked == "selection" or (asked is None and selection.ridge == 0 and ample):
-        return selection.ridge
-    features = factors_of(pool).rows.take(selection.indices.numpy()).cpu()
-    head = RidgeHead(pool.num_features, ridge="auto", dtype=torch.float64)
-    return float(head.fit(features, labels, selection.weights).fitted_ridge or 0.0)
-
-
-def _in_own_units(coding: Coding, report: "Assessment") -> dict[str, Any]:
-    names, scales = zip(*coding.features(), strict=True)
-    values, errors = (report.coefficients.numpy() / scales, report.standard_errors.numpy() / scales)
-    spans = coding.spans()
-    offset = sum(
-        column.mean * values[spans[column.name].start] for column in coding.used if column.scale
-    )
+def _give_verdict(
+    context: Context, pairing: Pairing, labels: Labels, report: "Report", heading: str
+) -> dict[str, Any]:
+    table, rows = pairing.sheet.table, pairing.sheet.rows.tolist()
+    lines = {row: rows.index(row) for row in report.suspects}
+    places = {row: f"{table.line(at)} ({quoted(labels.cells[at])})" for row, at in lines.items()}
+    verdict = report.describe(places)
+    for line in (heading + verdict).splitlines():
+        context.console.say(line)
+    context.console.say()
+    context.notices += [
+        f"{table.place(at)}: the label {quoted(labels.cells[at])} looks wrong. Check it."
+        for at in list(lines.values())[:1]
+    ]
     return {
-        "intercept": float(report.intercept - offset),
-        "coefficients": [
-            {"name": name, "coefficient": value, "standard_error": error}
-            for name, value, error in zip(names, values.tolist(), errors.tolist(), strict=True)
+        "label": labels.name,
+        "kind": labels.kind,
+        "labelled": int(labels.given.sum()),
+        "skipped": len(pairing.rows_so_far) - int(labels.given.sum()),
+        "verdict": verdict,
+        "measure": report.measure,
+        "error": report.error,
+        "baseline_error": report.baseline_error,
+        "useful": report.useful,
+        "more_labels_help": report.more_labels_help,
+        "caveats": list(report.caveats),
+        "suspects": [
+            {"row": row, "place": table.line(at), "label": labels.values[at]}
+            for row, at in lines.items()
         ],
     }
 
 
-def _print(context: Context, result: dict[str, Any]) -> None:
-    def figure(value: float, digits: int) -> str:
-        if 10**digits <= abs(value) < 1e12:
-            return f"{value:.0f}"
-        return f"{value:.{digits}g}" if np.isfinite(value) else "unknown"
+def _print_learned(console: Any, result: dict[str, Any]) -> None:
+    classes = [(name, f"{count:,}") for name, count in result["classes"].items()]
+    if classes:
+        console.table([("class", "labels"), *classes[:_CLASSES_PRINTED]], "<>")
+        if hidden := classes[_CLASSES_PRINTED:]:
+            console.say(f"  and {len(hidden):,} more, which --json lists")
+        console.say()
+    skipped = f"; skipped {counted(result['skipped'], 'unlabelled row')}" * bool(result["skipped"])
+    console.say(f"Fitted to {counted(result['labelled'], 'label')}{skipped}.")
 
-    console, coefficients = context.console, result["coefficients"]
-    lines = [
-        (each["name"], figure(each["coefficient"], 6), figure(each["standard_error"], 3))
-        for each in coefficients[:_COEFFICIENTS_PRINTED]
-    ]
-    intercept = ("(intercept)", figure(result["intercept"], 6), "")
-    console.table([("per unit of", "coefficient", "standard error"), *lines, intercept], "<>>")
-    if len(coefficients) > len(lines):
-        console.say(f"  and {len(coefficients) - len(lines):,} more, which --json lists")
-    console.say()
-    skipped = (
-        f"; skipped {counted(result['skipped'], 'unlabelled row')}" if result["skipped"] else ""
+
+def _handle_leaks(context: Context, pairing: Pairing, labels: Labels) -> None:
+    """Notice a feature that is the label itself."""
+    known, used = labels.by_row(pairing.sheet), pairing.file.coding.used
+    if len(set(known.values())) < 2 or len(known) < 5:
+        return
+    name = next((column.name for column in used if _is_copy(pairing, column, known)), None)
+    if name is None:
+        return
+    if pairing.record is None and len(used) > 1:
+        narrower = replace(pairing)
+        narrower.exclude([name], "left out: it is the label")
+        # Weights cannot vouch for a column that the others determine.
+        if not pairing.confirmed or narrower.pool.rank == pairing.pool.rank:
+            pairing.file, pairing.pool = narrower.file, narrower.pool
+            context.notices.append(f"The labels are a copy of {name!r}, so it is left out.")
+            return
+    context.notices.append(
+        f"The labels are a copy of the column {name!r}, so the head only repeats it. "
+        f"To predict it from the others, add --exclude {name!r}."
     )
-    how = f"with ridge {result['ridge']:.4g}" if result["ridge"] else "by weighted least squares"
-    console.say(f"Fitted to {counted(result['labelled'], 'label')} {how}{skipped}.")
-    loss = result["excess_loss"]
-    console.say(
-        f"Estimated excess loss: {loss:.1%} more squared error than with every row labelled."
-        if np.isfinite(loss)
-        else "Estimated excess loss: unknown, with so few labels."
-    )
-    console.say(f"Wrote the head to {result['head']}.")
+
+
+def _is_copy(pairing: Pairing, column: Column, known: dict[int, Any]) -> bool:
+    file, rows, labels = pairing.file, list(known), list(known.values())
+    if file.reader is None or column.kind not in ("number", "category"):
+        return False
+    name = file.places[column.name]
+    if isinstance(labels[0], str):
+        cells = file.reader.table.cells[name].gather(rows).cast(pl.String).fill_null("")
+        same = [class_key(cell) == class_key(one) for cell, one in zip(cells, labels, strict=True)]
+        return bool(np.mean(same) >= 0.95)
+    if not column.scale:
+        return False
+    values = file.reader.numbers(name).numbers[rows]
+    return bool(np.mean(abs(values - labels) <= 1e-5 * column.scale) >= 0.95)

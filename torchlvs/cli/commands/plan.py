@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 from torchlvs._storage import replacing
 from torchlvs.cli.context import Context
-from torchlvs.cli.pool_file import open_pool
 from torchlvs.cli.protection import check_no_labels, check_target
 
 if TYPE_CHECKING:
@@ -23,8 +22,7 @@ def run(context: Context, excess_loss: float, plot: Path | None) -> dict[str, An
             raise ValueError(f"Cannot draw {plot}. End its name in {' or '.join(_PLOT_FORMATS)}.")
         check_target(plot, [context.pool])
         check_no_labels(plot)
-    with context.console.working(f"Reading {context.pool.name}"):
-        file = open_pool(context.pool, context.reading, context.overrides)
+    file = context.open_pool()
     pool = context.factorise(file)
     from torchlvs.diagnostics.planning import plan
 

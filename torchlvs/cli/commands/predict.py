@@ -7,61 +7,95 @@ import numpy as np
 import polars as pl
 
 from torchlvs._storage import replacing
+from torchlvs.cli.columns.inference import named_column
 from torchlvs.cli.context import Context
-from torchlvs.cli.head_file import HeadFile
-from torchlvs.cli.pool_file import reopen_pool
+from torchlvs.cli.head_file import HeadFile, Model
+from torchlvs.cli.pool_file import PoolFile
 from torchlvs.cli.protection import check_no_labels, check_target
-from torchlvs.cli.tables.table import counted
-from torchlvs.cli.writing import check_format, write_table
+from torchlvs.cli.sheets.labels import short_name
+from torchlvs.cli.tables.folder import FILE_COLUMN
+from torchlvs.cli.tables.table import counted, listed, name_key
+from torchlvs.cli.writing import Look, check_format, write_table
 
 _BLOCK_CELLS = 2**22
+_BLOCK_ROWS = 4096
 
 
-def run(context: Context, path: Path, output: Path) -> dict[str, Any]:
-    """Write one prediction for each data row."""
+def run(context: Context, path: Path, output: Path, identifiers: tuple[str, ...]) -> dict[str, Any]:
+    """Write one prediction for each data row and label."""
     check_format(output, 0)
     check_target(output, [context.pool, path])
-    check_no_labels(output)
     head = HeadFile.load(path)
-    with context.console.working(f"Reading {context.pool.name}"):
-        file = reopen_pool(context.pool, context.reading, head.recipe)
+    file = context.reopen_pool(head.recipe)
     check_format(output, len(file))
-    predictions = _predict(context, head, file.features)
-    frame = pl.DataFrame({"row": np.arange(len(file)), "prediction": predictions})
+    columns: dict[str, Any] = {"row": np.arange(len(file))}
+    for at, model in enumerate(head.models):
+        ending = f"_{short_name(model.label)}" if at else ""
+        predictions, probabilities = _predict(context, path, model, file.features)
+        columns[f"prediction{ending}"] = predictions
+        if model.classes:
+            columns[f"probability{ending}"] = probabilities
+    for name, cells in _identifiers(file, identifiers).items():
+        taken = {"label", *map(name_key, columns)}
+        columns[f"{name} (pool)" if name_key(name) in taken else name] = cells
+    frame = pl.DataFrame(columns)
+    texts = [name for name, dtype in frame.schema.items() if dtype == pl.String]
+    check_no_labels(output, frame.columns)
     with replacing(output) as scratch:
-        if output.suffix.lower() == ".csv":
+        if output.suffix.lower() == ".csv" and not texts:
             frame.write_csv(scratch)  # numbers need no guard, and this is much faster
         else:
-            write_table(scratch, output.name, frame.columns, frame.cast(pl.String).iter_rows())
+            rows = frame.cast(pl.String).iter_rows()
+            context.notices += write_table(
+                scratch, output.name, frame.columns, rows, Look(texts=texts)
+            )
     context.notices += file.source.notices
     context.console.say(f"Wrote {counted(len(file), 'prediction')} to {output}.")
     return {"predictions": str(output), "pool": str(context.pool), "pool_rows": len(file)}
 
 
-def _predict(context: Context, stored: HeadFile, features: Any) -> np.ndarray:
+def _identifiers(file: PoolFile, wanted: tuple[str, ...]) -> dict[str, pl.Series]:
+    cells = {}
+    for word in (FILE_COLUMN,) if file.files else wanted:
+        names = []
+        if file.reader:
+            schema = file.reader.table.cells.schema
+            names = [name for name, dtype in schema.items() if not dtype.is_nested()]
+        name = named_column(word, names)
+        if file.reader is None or name is None:
+            choice = f"Give one of {listed(names)}." if names else "Drop the option."
+            raise ValueError(f"--id: {file.source.path} has no column {word!r}. {choice}")
+        cells[name] = file.reader.typed(name)
+    return cells
+
+
+def _predict(
+    context: Context, path: Path, model: Model, features: Any
+) -> tuple[pl.Series, np.ndarray]:
+    """Return each row's number or class, and the class's probability."""
     import torch
 
-    from torchlvs.head import RidgeHead
-    from torchlvs.linalg.devices import device_for
-
     device = context.torch_device()
-    dtype = torch.float64 if device_for(device, torch.float64) == device else torch.float32
-    head = RidgeHead(len(stored.weight), device=device, dtype=dtype)
-    fit = {"weight": [stored.weight], "bias": [stored.bias]}
-    head.load_state_dict({name: torch.tensor(values, dtype=dtype) for name, values in fit.items()})
-    predictions = np.empty(len(features))
-    step = max(_BLOCK_CELLS // len(stored.weight), 1)
-    with context.console.working("Predicting", len(features)) as advance:
+    try:
+        head, dtype = model.module(device)
+    except Exception as error:  # safetensors has errors of its own
+        raise ValueError(f"{path} is damaged ({error}). Run fit again.") from error
+    values, chosen = np.empty(len(features)), np.zeros(len(features), np.int64)
+    step = _BLOCK_ROWS if model.state else max(_BLOCK_CELLS // features.shape[1], 1)
+    with context.console.working("Predicting", len(features)) as advance, torch.no_grad():
         for start in range(0, len(features), step):
-            block = features[start : start + step]
+            block, rows = features[start : start + step], slice(start, start + step)
             if not torch.is_tensor(block):
                 block = torch.from_numpy(np.array(block, dtype=np.float64))
-            predictions[start : start + step] = head(block.to(dtype).to(device))[:, 0].cpu().numpy()
+            outputs = head(block.to(dtype).to(device)).reshape(len(block), -1).cpu()
+            values[rows], chosen[rows] = (outputs.softmax(1) if model.classes else outputs).max(1)
             advance(len(block))
-    faulty = np.flatnonzero(~np.isfinite(predictions))
+    faulty = np.flatnonzero(~np.isfinite(values))
     if len(faulty):
         raise ValueError(
             f"{context.pool}, row {faulty[0]}: a value is missing, infinite or too large. "
             "Correct or remove the row."
         )
-    return predictions
+    return pl.Series(model.classes).gather(chosen) if model.classes else pl.Series(
+        values
+    ), values.round(6)

@@ -16,14 +16,24 @@ from torchlvs.cli.tables.table import Matrix, counted, match_columns, quoted
 # An embedding tells a labeller nothing, but a few of its numbers show that the row is the same.
 _WIDEST_MATRIX_SHOWN = 50
 _COLUMNS_OF_A_WIDE_MATRIX = 5
+# This leaves room for a sheet's own columns, and for added ones, below the limit on columns.
+_MOST_COLUMNS_SHOWN = 16_000
 
 
 def pool_cells(pool: PoolFile, rows: np.ndarray) -> dict[str, list[str]]:
     """Return the rows' cells by their names in a sheet, with decimal points and ISO dates."""
     reader, rows = _reader_of(pool, rows)
     names = [column.name for column in reader.table.cells.iter_columns() if _is_shown(column)]
-    cells = (column_cells(reader, name, rows) for name in names)
+    names = names[:_MOST_COLUMNS_SHOWN]
+    kinds = {pool.places[column.name]: column.kind for column in pool.coding.embedded}
+    cells = (column_cells(reader, name, rows, kinds.get(name)) for name in names)
     return dict(zip(sheet_names(names), cells, strict=True))
+
+
+def pool_names(pool: PoolFile) -> list[str]:
+    """Return the names that the pool's columns have, or once had, in a sheet."""
+    now = _reader_of(pool, np.arange(1))[0].table.cells.columns
+    return sheet_names(now) + sheet_names([column.name for column in pool.coding.columns])
 
 
 def column_cells(
@@ -32,8 +42,10 @@ def column_cells(
     """Return cells as typed, except that numbers get a decimal point and dates the ISO form."""
     column = reader.table.cells[name]
     typed = [(cell or "").strip() for cell in column.gather(rows).cast(pl.String).to_list()]
-    if column.dtype != pl.String or (
-        reader.is_plain(name) and reader.numbers(name).notation == "."
+    if (
+        column.dtype != pl.String
+        or kind in ("text", "image")
+        or (reader.is_plain(name) and reader.numbers(name).notation == ".")
     ):
         return typed
     kind = kind or guess_kind(reader, name)

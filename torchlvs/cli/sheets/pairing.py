@@ -1,16 +1,19 @@
 """Pair a returned sheet with its pool, and make sure that they still belong together."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from torchlvs.cli.context import Context
-from torchlvs.cli.options import SheetOptions
-from torchlvs.cli.pool_file import PoolFile, open_pool, reopen_pool
-from torchlvs.cli.sheets.cells import check_cells
+from torchlvs.cli.options import ACTIVE, LEARNERS, Labelling, SheetOptions
+from torchlvs.cli.pool_file import PoolFile
+from torchlvs.cli.sheets.cells import check_cells, pool_names
+from torchlvs.cli.sheets.labels import Labels, read_labels
 from torchlvs.cli.sheets.record import SUFFIX, Record, find_record, weights_by_row
-from torchlvs.cli.sheets.sheet import Sheet
+from torchlvs.cli.sheets.sheet import Sheet, read_sheet
 from torchlvs.cli.tables.table import counted, listed
 
 if TYPE_CHECKING:
@@ -20,38 +23,81 @@ if TYPE_CHECKING:
 
 @dataclass
 class Pairing:
-    """A pool, coded as it was when the sheet's rows were selected.
+    """A sheet, and its pool coded as it was when the sheet's rows were selected.
 
     Attributes:
-        weights: One for each line of the sheet.
         record: The sheet's record, if it was found.
+        round: The record's round that the sheet belongs to.
         confirmed: Whether the record or the weights vouch for the coding.
     """
 
+    context: Context
+    sheet: Sheet
     file: PoolFile
-    pool: "Pool"
-    weights: np.ndarray
     record: Record | None = None
+    round: dict[str, Any] | None = None
     confirmed: bool = True
 
-    def selection(self, sheet: Sheet) -> "Selection | None":
-        """Return the recorded selection, valid for the pool as it is now held."""
+    @cached_property
+    def pool(self) -> "Pool":
+        """The factorised pool, with any rows that were appended since."""
+        return self.context.factorise(self.file)
+
+    @property
+    def earlier_pool(self) -> "Pool":
+        """The factorised pool that the sheet's rows were chosen from."""
+        return self.pool_of(self.round["pool_size"]) if self.round else self.pool
+
+    def pool_of(self, size: int) -> "Pool":
+        """Factorise the pool's first rows."""
+        return (
+            self.pool if size == len(self.file) else self.context.factorise(self.file.first(size))
+        )
+
+    @property
+    def method(self) -> str | None:
+        """What chose the rows, if that is known."""
+        if self.round is not None:
+            return self.round["method"]
+        unweighted = "weight" not in self.sheet.own or (self.weights == 1).all()
+        return ACTIVE if self.file.coding.embedded and unweighted else None
+
+    @property
+    def weights(self) -> np.ndarray:
+        """One for each line of the sheet."""
+        if self.round is None:
+            return self.sheet.weights()
+        known = weights_by_row(self.round)
+        return np.array([known.get(row, np.nan) for row in self.sheet.rows.tolist()])
+
+    @property
+    def rows_so_far(self) -> list[int]:
+        """The rows that were given out, those whose lines have not come back included."""
+        return list(self.round["indices"]) if self.round else self.sheet.rows.tolist()
+
+    def labels(self, options: Labelling) -> list[Labels]:
+        """Read the sheet's label columns."""
+        recorded = self.record.labels if self.record else {}
+        return read_labels(self.sheet, options, recorded, pool_names(self.file))
+
+    def selection(self) -> "Selection | None":
+        """Return the recorded draw, valid for the pool as it is now held."""
         from torchlvs.selection import Selection
 
-        if self.record is None:
+        if self.round is None or self.method in LEARNERS:
             return None
-        stored = Selection.from_dict(self.record.selection_for(sheet))
-        return replace(stored, fingerprint=self.pool.fingerprint)
+        return replace(Selection.from_dict(self.round), fingerprint=self.earlier_pool.fingerprint)
 
-    def exclude(self, context: Context, names: list[str], note: str) -> None:
+    def exclude(self, names: list[str], note: str) -> None:
         """Leave out more columns."""
         if names:
             self.file = self.file.without(names, note)
-            self.pool = context.factorise(self.file)
+            vars(self).pop("pool", None)
 
 
-def pair(context: Context, sheet: Sheet, options: SheetOptions) -> Pairing:
-    """Read the pool that a sheet was selected from, with the help of its record if there is one."""
+def pair(context: Context, path: Path, options: SheetOptions, labelling: Labelling) -> Pairing:
+    """Read a sheet and the pool that it was selected from, with its record if there is one."""
+    sheet = read_sheet(path, options.reading(context.reading.missing), labelling.label)
     record = None
     if options.record is not None:
         record = Record.load(options.record)
@@ -63,21 +109,18 @@ def pair(context: Context, sheet: Sheet, options: SheetOptions) -> Pairing:
 
 
 def _pair_by_record(context: Context, sheet: Sheet, record: Record) -> Pairing:
-    selection: dict[str, Any] = record.selection_for(sheet)
+    selection = record.selection_for(sheet)
     known = weights_by_row(selection)
     weights = np.array([known.get(row, np.nan) for row in sheet.rows.tolist()])
     sheet.check_rows(
         ~np.isnan(weights),
         "it is not one of the selected rows. Restore the number, or remove the line.",
     )
-    with context.console.working(f"Reading {context.pool.name}"):
-        file = reopen_pool(context.pool, context.reading, record.recipe)
-        record.check_pool(file)
-    pool = None
-    if file.coding.matrix:
-        pool = context.factorise(file)
-        if pool.fingerprint != selection["fingerprint"]:
-            record.refuse_pool(file, "its values or their order differ")
+    file = context.reopen_pool(record.recipe, record.files)
+    record.check_pool(file)
+    pairing = Pairing(context, sheet, file, record, selection)
+    if file.coding.matrix and pairing.earlier_pool.fingerprint != selection["fingerprint"]:
+        record.refuse_pool(file, "its values or their order differ")
     check_cells(sheet, file, pool_is_verified=True)
     edited = np.flatnonzero(~sheet.shows_weights(weights))
     if len(edited) and "weight" in sheet.own:
@@ -86,23 +129,26 @@ def _pair_by_record(context: Context, sheet: Sheet, record: Record) -> Pairing:
             f"{counted(len(edited), 'line')}). The recorded weights are used; --no-record takes "
             "the sheet's."
         )
-    return Pairing(file, pool or context.factorise(file), weights, record)
+    if absent := len(known) - len(sheet.rows):
+        sheet.table.notices.append(
+            f"{sheet.table.path} lacks {absent:,} of the {len(known):,} rows that were selected. "
+            "They count as not labelled yet."
+        )
+    return pairing
 
 
 def _pair_by_content(context: Context, sheet: Sheet, trusted: bool) -> Pairing:
-    weights = sheet.weights()
-    with context.console.working(f"Reading {context.pool.name}"):
-        file = open_pool(context.pool, context.reading, context.overrides)
+    file = context.open_pool()
     sheet.check_rows(
         sheet.rows < len(file),
         f"the pool's rows are 0 to {len(file) - 1}. Restore the number, or use the original pool.",
     )
     check_cells(sheet, file, pool_is_verified=False)
-    pairing = Pairing(file, context.factorise(file), weights)
+    pairing = Pairing(context, sheet, file)
     if trusted:
         return pairing
 
-    verdict = _consult_weights(context, sheet, pairing)
+    verdict = _consult_weights(sheet, pairing) if "weight" in sheet.own else None
     lost = f"No record (a file ending in {SUFFIX}) was found for {sheet.table.path}"
     if verdict is False:
         raise ValueError(
@@ -120,7 +166,7 @@ def _pair_by_content(context: Context, sheet: Sheet, trusted: bool) -> Pairing:
     return pairing
 
 
-def _consult_weights(context: Context, sheet: Sheet, pairing: Pairing) -> bool | None:
+def _consult_weights(sheet: Sheet, pairing: Pairing) -> bool | None:
     """Check the pool against the weights, and leave out the columns that they show were."""
     from torchlvs.cli.sheets.recovery import Evidence
 
@@ -135,7 +181,7 @@ def _consult_weights(context: Context, sheet: Sheet, pairing: Pairing) -> bool |
     if verdict or not names:
         return verdict
     narrower = replace(pairing)
-    narrower.exclude(context, names, "left out, as it was by select")
+    narrower.exclude(names, "left out, as it was by select")
     second = evidence.verdict(narrower.pool, precise)
     if second:
         pairing.file, pairing.pool = narrower.file, narrower.pool

@@ -1,19 +1,18 @@
 """The record that ``select`` keeps beside a sheet: the coding, the selection and checksums."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchlvs._storage import read_document, write_document
-from torchlvs.cli.columns.coding import checksums
-from torchlvs.cli.pool_file import PoolFile, Recipe, stamp_of
+from torchlvs.cli.pool_file import PoolFile, Recipe, starts_like
 from torchlvs.cli.sheets.sheet import Sheet
 from torchlvs.cli.tables.table import listed
 
 SUFFIX = ".torchlvs.json"
-_VERSION = 1
+_VERSION = 2
 
 
 @dataclass
@@ -24,6 +23,9 @@ class Record:
         pool_name: The name of the pool's file.
         checksums: Of each used column. A matrix has none, since its selection has a fingerprint.
         selections: Stored selections: the sheet's, and then those that it extends, newest first.
+            A learner's round has the same keys for its method, seed, rows, weights and pool.
+        labels: For each label column, the ``kind`` and the ``classes`` that options gave it.
+        files: A folder's images, in the order of their rows.
         path: Where the record was read from.
     """
 
@@ -31,17 +33,26 @@ class Record:
     pool_name: str
     checksums: dict[str, int]
     selections: list[dict[str, Any]]
+    labels: dict[str, dict[str, Any]] = field(default_factory=dict)
+    files: list[str] = field(default_factory=list)
     path: Path | None = None
 
     @classmethod
-    def of(cls, pool: PoolFile, selections: list[dict[str, Any]]) -> "Record":
+    def of(
+        cls, pool: PoolFile, selections: list[dict[str, Any]], labels: dict[str, dict[str, Any]]
+    ) -> "Record":
         """Record selections from a pool."""
-        sums = {} if pool.coding.matrix else checksums(pool.coding, pool.features)
-        return cls(pool.recipe, pool.source.path.name, sums, selections)
+        name = pool.source.path.absolute().name
+        return cls(pool.recipe, name, pool.checksums(), selections, labels, pool.files)
 
     def save(self, path: Path) -> None:
         """Write the record, replacing any old one atomically."""
-        fields = {"pool_name": self.pool_name, "checksums": self.checksums}
+        fields = {
+            "pool_name": self.pool_name,
+            "checksums": self.checksums,
+            "labels": self.labels,
+            "files": self.files,
+        }
         write_document(
             path,
             "record",
@@ -59,6 +70,8 @@ class Record:
                 stored["pool_name"],
                 stored["checksums"],
                 stored["selections"],
+                dict(stored.get("labels", {})),
+                list(stored.get("files", [])),
                 path,
             )
             if not all(map(weights_by_row, record.selections or [{}])):
@@ -74,12 +87,12 @@ class Record:
         return max(self.selections, key=lambda selection: _likeness(sheet, selection))
 
     def check_pool(self, pool: PoolFile) -> None:
-        """Refuse a pool whose length or used columns have changed."""
+        """Refuse a pool whose used columns have changed, other than by rows at their end."""
         size = self.selections[0]["pool_size"]
-        if len(pool) != size:
+        if len(pool) < size:
             self.refuse_pool(pool, f"it had {size:,} rows and now has {len(pool):,}")
         if self.checksums:
-            sums = checksums(pool.coding, pool.features)
+            sums = pool.first(size).checksums()
             if changed := [name for name in sums if sums[name] != self.checksums.get(name)]:
                 self.refuse_pool(pool, f"values or their order differ in {listed(changed)}")
 
@@ -87,7 +100,8 @@ class Record:
         """Raise the error about a changed pool."""
         raise ValueError(
             f"The pool {pool.source.path} has changed since the rows were selected: {cause}. "
-            f"Use the original {self.pool_name}, which {self.path} describes."
+            f"Use the original {self.pool_name}, which {self.path} describes. New rows may be "
+            "added at its end."
         )
 
 
@@ -108,7 +122,6 @@ def find_record(sheet: Sheet, pool: Path) -> Record | None:
     """
     own = record_path(sheet.table.path.absolute())
     folders = {own.parent, own.parent.parent, pool.absolute().parent, Path.cwd()}
-    stamp = stamp_of(pool) if pool.is_file() else ""
     ranked = []
     for path in sorted({path for folder in folders for path in folder.glob(f"*{SUFFIX}")}):
         try:
@@ -119,10 +132,15 @@ def find_record(sheet: Sheet, pool: Path) -> Record | None:
             continue
         selection = record.selection_for(sheet)
         rows, weights, shortfall = _likeness(sheet, selection)
-        same_pool = (record.recipe.stamp == stamp, record.pool_name == pool.name)
+        same_pool = (
+            starts_like(pool, record.recipe.stamp),
+            record.pool_name == pool.absolute().name,
+        )
         # Uniform draws from two pools of one size can agree in rows and weights alike.
         telling = weights > 0.5 and len(set(selection["weights"])) > 1
-        plausible = any(same_pool) and (weights > 0.5 or (rows == 1 and not shortfall))
+        # An export from Label Studio has no weights, and lacks the tasks that are not done.
+        complete = not shortfall or "weight" not in sheet.own
+        plausible = any(same_pool) and (weights > 0.5 or (rows == 1 and complete))
         if rows >= 0.5 and (path == own or telling or plausible):
             ranked.append(((rows, weights, path == own, same_pool, shortfall), record))
     best = max((rank for rank, _ in ranked), default=None)

@@ -1,5 +1,7 @@
 """A label sheet as it comes back."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
@@ -28,17 +30,12 @@ class Sheet:
     reader: ColumnReader
     own: dict[str, str]
     rows: np.ndarray
+    reading: Reading
 
     @property
     def table(self) -> Table:
         """The sheet's cells."""
         return self.reader.table
-
-    def labels(self) -> np.ndarray:
-        """Return the labels, with NaN for rows that have none."""
-        name = self.own["label"]
-        remedy = "Correct it, or empty the cell to skip the row."
-        return self.reader.require(name, self.reader.numbers(name), "a number", remedy)
 
     def weights(self) -> np.ndarray:
         """Return the weights, or say why the sheet does not hold usable ones."""
@@ -67,16 +64,30 @@ class Sheet:
             raise ValueError(f"{self.table.place(at)}: unknown row {self.rows[at]}: {problem}")
 
 
-def read_sheet(path: Path, reading: Reading) -> Sheet:
-    """Read a sheet, and check that each line names a row of its own."""
+def is_label_name(name: str) -> bool:
+    """Whether a column is called like ``label``, ``label_price`` or ``Label 2``."""
+    return name_key(name) == "label" or bool(re.match(r"(?i)label([\s_:.-]+\w|\d)", name))
+
+
+def read_sheet(path: Path, reading: Reading, named: Sequence[str] = ()) -> Sheet:
+    """Read a sheet, and check that each line names a row of its own.
+
+    Args:
+        path: The file.
+        reading: What the user has said about it.
+        named: The columns that the user has named as labels.
+    """
     table = read_file(path, reading, OWN_COLUMNS, sheet=True)
     own = own_columns(table) if isinstance(table, Table) else {}
-    if not isinstance(table, Table) or not {"row", "label"} <= set(own):
-        lacking = " or ".join(repr(name) for name in ("row", "label") if name not in own)
+    present = table.cells.columns if isinstance(table, Table) else []
+    keys = set(map(name_key, named))
+    labels = [name for name in present if is_label_name(name) or name_key(name) in keys]
+    if not isinstance(table, Table) or "row" not in own or not labels:
+        lacking = " or ".join(["'row'"] * ("row" not in own) + ["'label'"] * (not labels))
         has = f" Its columns are {listed(table.cells.columns)}." if isinstance(table, Table) else ""
         raise ValueError(
             f"{path} has no column {lacking}, so it is not a label sheet.{has} "
-            "Restore the names, or check the order of the arguments."
+            "Restore the names, name the labels with --label, or check the order of the arguments."
         )
     for name in ("row", "label"):
         if sum(name_key(other) in (name, f"{name}(2)") for other in table.cells.columns) > 1:
@@ -84,14 +95,16 @@ def read_sheet(path: Path, reading: Reading) -> Sheet:
 
     # A line with neither a row nor a label is someone's remark.
     reader = ColumnReader(table, reading)
-    meant = reader.texts(own["row"]).is_not_null() | reader.texts(own["label"]).is_not_null()
+    meant = reader.texts(own["row"]).is_not_null()
+    for name in labels:
+        meant |= reader.texts(name).is_not_null()
     if not meant.all():
         table.cells, table.partial = table.cells.filter(meant), True
         table.lines = None if table.lines is None else table.lines[meant.to_numpy()]
     if not len(table):
         raise ValueError(f"{path} names no rows. Give the sheet that select wrote.")
     reader = ColumnReader(table, reading, "--sheet-decimal")
-    return Sheet(reader, own, _rows(reader, own["row"]))
+    return Sheet(reader, own, _rows(reader, own["row"]), reading)
 
 
 def own_columns(table: Table) -> dict[str, str]:
@@ -152,7 +165,7 @@ def _rows(reader: ColumnReader, name: str) -> np.ndarray:
     seen: dict[int, int] = {}
     for at, row in enumerate(rows.astype(np.int64).tolist()):
         if seen.setdefault(row, at) != at:
-            first = reader.table.place(seen[row]).rpartition(", ")[2]
+            first = reader.table.line(seen[row])
             raise ValueError(
                 f"{reader.table.place(at)}: row {row} is repeated from {first}. Keep one of them."
             )

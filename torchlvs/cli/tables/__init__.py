@@ -6,10 +6,12 @@ from collections.abc import Collection
 from pathlib import Path
 
 from torchlvs.cli.options import Reading
-from torchlvs.cli.tables import arrays
+from torchlvs.cli.tables import arrays, json_lines
 from torchlvs.cli.tables.delimited import read_delimited
+from torchlvs.cli.tables.label_studio import read_export
 from torchlvs.cli.tables.parquet import read_parquet
 from torchlvs.cli.tables.table import Matrix, Table
+from torchlvs.cli.tables.text import read_text
 
 
 def read_file(
@@ -50,10 +52,8 @@ def _read(path: Path, reading: Reading, expected: Collection[str], sheet: bool) 
         return arrays.read_torch(path, reading.part)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or locked Excel file. Save it as plain xlsx or CSV.")
-    if start.startswith((b"[{", b'{"')):
-        raise ValueError(f"{path} holds JSON, not a table. Check the order of the arguments.")
     if not start.startswith(b"PK\x03\x04"):
-        return read_delimited(path, reading, expected, sheet)
+        return _read_text(path, reading, expected, sheet)
     with zipfile.ZipFile(path) as archive:
         names = archive.namelist()
     if "xl/workbook.xml" in names:
@@ -65,3 +65,16 @@ def _read(path: Path, reading: Reading, expected: Collection[str], sheet: bool) 
     if any(name.endswith(".npy") for name in names):
         return arrays.read_npz(path, reading.part)
     raise ValueError(f"{path} is an archive that torchlvs does not read. Save it as xlsx or CSV.")
+
+
+def _read_text(path: Path, reading: Reading, expected: Collection[str], sheet: bool) -> Table:
+    notices: list[str] = []
+    data = read_text(path, reading.encoding, "--sheet-encoding" if sheet else "--encoding", notices)
+    if not json_lines.is_json(path, data):
+        table = read_delimited(path, data, reading, expected, sheet)
+    elif sheet:
+        table = read_export(path, *json_lines.read_objects(path, data))
+    else:
+        table = json_lines.as_table(path, *json_lines.read_objects(path, data))
+    table.notices[:0] = notices
+    return table

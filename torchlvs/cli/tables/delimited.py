@@ -24,7 +24,7 @@ from torchlvs.cli.tables.layout import (
 )
 from torchlvs.cli.tables.limits import MAX_LINE_BYTES, check_shape
 from torchlvs.cli.tables.table import Table, counted, name_key
-from torchlvs.cli.tables.text import Text, count_byte, read_text
+from torchlvs.cli.tables.text import Text, count_byte
 
 # In order of precedence: a comma also stands inside numbers, and a tab hardly ever in a cell.
 _SEPARATORS = "\t;|,"
@@ -33,33 +33,36 @@ _SMALLEST_TYPED = 2**20
 _NUMBER = re.compile(PLAIN_NUMBER)
 # A point that cannot be a mark of thousands.
 _EVIDENT_DECIMAL = re.compile(r"^-?0\.|\.(?![0-9]{3}$)")
+_WORD = re.compile(rb'"(?:[^"]|"")*"(?![^ \t])|[^ \t]+')
 
 
-def read_delimited(path: Path, reading: Reading, expected: Collection[str], sheet: bool) -> Table:
+def read_delimited(
+    path: Path, data: Text, reading: Reading, expected: Collection[str], sheet: bool
+) -> Table:
     """Read every cell of a text file as text.
 
     Args:
         path: The file.
+        data: Its text.
         reading: What the user has said about it.
         expected: Names that its header is likely to hold.
         sheet: Whether it is a label sheet, whose rows may end early or run on into a note.
     """
-    notices: list[str] = []
-    flag = "--sheet-encoding" if sheet else "--encoding"
-    data = read_text(path, reading.encoding, flag, notices)
     csv.field_size_limit(MAX_LINE_BYTES)
     separator = reading.separator
     if declared := re.match(rb'"?sep=([\t -~])"?[,;\t]*(?=\n)', data, re.IGNORECASE):
         separator, data = separator or declared[1].decode(), data[declared.end() :]
+    if separator is None and not (sheet or reading.as_version_1):
+        separator = _plain_text_separator(data, expected)
     separator = separator or _detect_separator(_start(data), path, reading, expected)
     if separator == " ":
-        data = re.sub(rb"[ \t]+", b"\t", re.sub(rb"(?m)^[ \t]+|[ \t]+$", b"", data[:]))
+        data = b"\n".join(b"\t".join(_WORD.findall(line)) for line in data[:].split(b"\n"))
         separator = "\t"
     start = _start(data)
     quoting = separator != "\t" or not _has_literal_quotes(data)
     sample = _sample(start, separator, quoting)
     check_shape(0, max((len(line.cells) for line in sample), default=0), path)
-    layout = find_layout(sample, path, reading.header_line, expected)
+    layout = find_layout(sample, path, reading, expected)
     rows = sample[layout.first :]
     if not rows:
         raise ValueError(f"{path} has no data rows below its header. Add one row for each item.")
@@ -83,7 +86,7 @@ def read_delimited(path: Path, reading: Reading, expected: Collection[str], shee
     )
     table = assemble(path, cells, lines, sample, layout)
     table.pointed = {name for name, dtype in table.cells.schema.items() if dtype == pl.Float64}
-    table.separator, table.notices = separator, notices + table.notices
+    table.separator = separator
     return table
 
 
@@ -135,6 +138,49 @@ def _sample(start: bytes, separator: str, quoting: bool = True) -> list[Line]:
         for number, cells in _records(start, separator, quoting)
     )
     return list(islice((line for line in trimmed if any(line.cells)), SAMPLE_ROWS))
+
+
+def _plain_text_separator(data: Text, expected: Collection[str]) -> str | None:
+    """Recognise columns that spaces keep apart, and one column of sentences."""
+    start = _start(data)
+    lines = [line for line in start.split(b"\n") if line.strip()][:SAMPLE_ROWS]
+    if len(lines) < 3:
+        return None
+    if _is_spaced(lines):
+        return " "
+    first = lines[0].decode().strip()
+    if any(separator in first for separator in _SEPARATORS) or b"\t" in start:
+        return None
+    if name_key(first.strip('"')) not in map(name_key, expected):
+        # The first line may also be the title of a table, whose rows have one width.
+        if 2 * sum(len(re.findall(rb"[^\W\d] [^\W\d]", line)) > 1 for line in lines) < len(lines):
+            return None
+        for separator in _SEPARATORS[1:]:
+            widths = Counter(len(line.cells) for line in _sample(start, separator)[1:])
+            if any(width > 1 and count > 0.7 * widths.total() for width, count in widths.items()):
+                return None
+    try:
+        rows = csv.reader(io.StringIO(data[:].decode()), strict=True)
+        return "," if all(len(cells) < 2 for cells in rows) else "\t"
+    except csv.Error:
+        return "\t"
+
+
+def _is_spaced(lines: list[bytes]) -> bool:
+    """Whether the lines have equally many words, and spaces alone part two columns of numbers."""
+    rows = [[word.decode() for word in _WORD.findall(line)] for line in lines]
+    if len(set(map(len, rows))) > 1 or len({line.count(b"\t") for line in lines}) > 1:
+        return False
+    if any(re.search(rb"[,;|]", re.sub(rb'"[^"]*"', b"", line)) for line in lines):
+        return False
+    numeric = [2 * sum(map(bool, map(_NUMBER.match, c))) > len(c) for c in zip(*rows, strict=True)]
+    grouped = re.compile(rb"(?:^|\t)-?\d{1,3}( \d{3})+(\.\d+)?(?:\t|$)")
+    if any(map(grouped.search, lines)):
+        return False
+    if b"\t" not in lines[0]:
+        return sum(numeric) > 1 and len(numeric) > 2 + (rows[-1][0].isdigit() and not numeric[1])
+    side_by_side = re.compile(rb"(?:^|\t) *[\d.-]+ +[\d.-]+(?:[ \t]|$)")
+    return sum(numeric) > 1 and 2 * sum(map(bool, map(side_by_side.search, lines))) > len(lines)
 
 
 def _detect_separator(start: bytes, path: Path, reading: Reading, expected: Collection[str]) -> str:

@@ -12,9 +12,14 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from torchlvs.cli.options import Reading
+from torchlvs.cli.tables.headers import completes_header, continues_header, join_names
 from torchlvs.cli.tables.table import MISSING, Table, column_names, counted, name_key, quoted
 
 SAMPLE_ROWS = 200
+_MOST_HEADER_LINES = 3
+# What a file keeps of another separator, after a spreadsheet has opened it with the wrong one.
+_STRAY_SEPARATORS = ",; "
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 # Loose on purpose: this tells a number or a date from a name, and does not read it.
@@ -46,10 +51,14 @@ class Layout:
     Attributes:
         header: The row that names the columns, if any.
         first: The position of the first data row in the sample.
+        joined: The lines whose names make up the header, where there are several.
+        blank: The characters of a cell that holds nothing.
     """
 
     header: Line | None
     first: int
+    joined: Sequence[Line] = ()
+    blank: str = ""
 
 
 def is_value(cell: str) -> bool:
@@ -58,19 +67,27 @@ def is_value(cell: str) -> bool:
 
 
 def find_layout(
-    sample: Sequence[Line], path: Path, header_line: int | None, expected: Collection[str]
+    sample: Sequence[Line], path: Path, reading: Reading, expected: Collection[str]
 ) -> Layout:
     """Tell the header and the first data row from a file's first rows.
 
     Args:
         sample: The first rows that are not empty, their cells trimmed.
         path: The file, for messages.
-        header_line: The header's line where the user has named it, or 0 for no header.
+        reading: What the user has said about it.
         expected: Names that the header is likely to hold.
     """
     if not sample:
         raise ValueError(f"{path} is empty. Give a table with one row for each item.")
-    body = _Body(sample)
+    layout = _find_header(sample, path, reading, expected)
+    layout.blank = "" if reading.as_version_1 else _STRAY_SEPARATORS
+    return layout
+
+
+def _find_header(
+    sample: Sequence[Line], path: Path, reading: Reading, expected: Collection[str]
+) -> Layout:
+    body, header_line = _Body(sample), reading.header_line
     if header_line:
         after = sum(line.number <= header_line for line in sample)
         if not after or sample[after - 1].number != header_line:
@@ -84,8 +101,36 @@ def find_layout(
     if position is None:
         titles = next((at for at, line in enumerate(sample) if not body.is_title(line)), 0)
         return Layout(None, titles)
-    has_units = position + 2 < len(sample) and body.is_units(sample[position + 1])
-    return Layout(sample[position], position + 1 + has_units)
+    start, end = position, position + 1
+    # The line that names a sheet's own columns is its whole header.
+    if not reading.as_version_1 and not {"row", "label"} <= set(expected):
+        start, end = _header_lines(sample, body, position)
+    has_units = end + 1 < len(sample) and body.is_units(sample[end])
+    if end - start == 1:
+        return Layout(sample[position], end + has_units)
+    names = join_names([line.cells for line in sample[start:end]])
+    return Layout(Line(sample[start].number, names), end + has_units, sample[start:end])
+
+
+def _header_lines(sample: Sequence[Line], body: "_Body", position: int) -> tuple[int, int]:
+    """Widen a header to the lines of names that touch it."""
+    start, end = position, position + 1
+    while end - start < _MOST_HEADER_LINES and end + 1 < len(sample):
+        line, (values, words) = sample[end], body.split(sample[end])
+        rows = [later.cells for later in sample[end + 1 :]]
+        if values or body.is_units(line):
+            break
+        if not continues_header(sample[end - 1].cells, line.cells, rows, len(words)):
+            break
+        end += 1
+    while end - start < _MOST_HEADER_LINES and start:
+        above, line = sample[start - 1], sample[start]
+        touches = above.number + 1 == line.number and not body.split(above)[0]
+        is_tall = end - start > 1 and body.is_dense(above)
+        if not (touches and (is_tall or completes_header(above.cells, line.cells))):
+            break
+        start -= 1
+    return start, end
 
 
 class _Body:
@@ -205,6 +250,8 @@ def _detect_header(sample: Sequence[Line], body: _Body, path: Path) -> int | Non
         elif after_gap or len(set(line.cells) - {""}) > len(set(sample[found].cells) - {""}):
             found = position
         elif len(words) > 1 or body.width == 1:
+            if _header_lines(sample, body, found)[1] > position:
+                break
             raise ValueError(
                 f"{path}: lines {sample[found].number} and {line.number} both look like a header. "
                 f"Name the one just above the data, with --header-line {line.number}."
@@ -244,10 +291,18 @@ def assemble(
 ) -> Table:
     """Name the columns of the rows below the header, and drop what is not data."""
     header = list(layout.header.cells if layout.header else ())[: cells.width]
+    header = [name if name.strip(layout.blank) else "" for name in header]
     header += [""] * (cells.width - len(header))
     cells.columns = column_names(header)
     notices = []
-    skipped = [line for line in sample[: layout.first] if line is not layout.header]
+    skipped = [
+        line for line in sample[: layout.first] if line not in (layout.header, *layout.joined)
+    ]
+    if layout.joined:
+        notices.append(
+            f"{path}: the names come from lines {layout.joined[0].number} to "
+            f"{layout.joined[-1].number}. If one line holds them, name it with --header-line."
+        )
     if skipped:
         notices.append(
             f"{path}: skipped {counted(len(skipped), 'line')} above the data, from line "
@@ -260,7 +315,7 @@ def assemble(
             f"{path}, line {layout.header.number}: these numbers were taken for the header. "
             "If they are data, use --no-header."
         )
-    empty = _empty_rows(cells)
+    empty = _empty_rows(cells, layout.blank)
     if len(empty):
         keep = np.ones(len(lines), dtype=bool)
         keep[empty] = False
@@ -273,25 +328,29 @@ def assemble(
     cells, lines = cells.head(end), lines[:end]
     if not end:
         raise ValueError(f"{path} has no data rows below its header. Add one row for each item.")
-    while cells.width > 1 and not header[cells.width - 1] and _is_blank(cells[:, -1]).all():
+
+    def is_filler(at: int) -> bool:
+        return cells.width > 1 and not header[at] and _is_blank(cells[:, at], layout.blank).all()
+
+    while is_filler(cells.width - 1):
         cells = cells.drop(cells.columns[-1])
-    while cells.width > 1 and layout.header and not header[0] and _is_blank(cells[:, 0]).all():
+    while layout.header and is_filler(0):
         cells, header = cells.drop(cells.columns[0]), header[1:]
     return Table(path, cells, lines, layout.header is not None, partial=partial, notices=notices)
 
 
-def _is_blank(column: pl.Series) -> pl.Series:
+def _is_blank(column: pl.Series, blank: str) -> pl.Series:
     if column.dtype != pl.String:
         return column.is_null()
-    return (column.str.strip_chars() == "").fill_null(True)
+    return (column.str.strip_chars().str.strip_chars(blank) == "").fill_null(True)
 
 
-def _empty_rows(cells: pl.DataFrame) -> np.ndarray:
-    rows = _is_blank(cells[:, 0]).arg_true()
+def _empty_rows(cells: pl.DataFrame, blank: str) -> np.ndarray:
+    rows = _is_blank(cells[:, 0], blank).arg_true()
     for column in cells.iter_columns():
         if rows.is_empty():
             break
-        rows = rows.filter(_is_blank(column.gather(rows)))
+        rows = rows.filter(_is_blank(column.gather(rows), blank))
     return rows.to_numpy()
 
 

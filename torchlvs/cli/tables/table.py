@@ -27,6 +27,7 @@ class Table:
         separator: The separator of a text file, which hints at its decimal mark.
         partial: Whether the file holds more than ``cells``: titles, totals, other worksheets.
         pointed: Columns whose decimal mark is known to be the point.
+        counts: What ``lines`` counts.
     """
 
     path: Path
@@ -37,14 +38,18 @@ class Table:
     partial: bool = False
     pointed: set[str] = field(default_factory=set)
     notices: list[str] = field(default_factory=list)
+    counts: str = "line"
 
     def __len__(self) -> int:
         return self.cells.height
 
     def place(self, row: int) -> str:
         """Say where a data row is, as the user would look for it."""
-        where = f"row {row}" if self.lines is None else f"line {self.lines[row]}"
-        return f"{self.path}, {where}"
+        return f"{self.path}, {self.line(row)}"
+
+    def line(self, row: int) -> str:
+        """Say where a data row is in its file."""
+        return f"row {row}" if self.lines is None else f"{self.counts} {self.lines[row]}"
 
 
 @dataclass
@@ -71,6 +76,12 @@ class Matrix:
 def name_key(name: str) -> str:
     """Reduce a column's name to what survives retyping: no case, spaces or underscores."""
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold()).lstrip("'")
+
+
+def class_key(label: str) -> str:
+    """Reduce a class's name to what tells it apart: no case, spaces, or zeros after the point."""
+    key = re.sub(r"[\s\u200b\ufeff]+", "", unicodedata.normalize("NFKC", label).casefold())
+    return re.sub(r"^(-?[0-9]+)[.,]0{1,2}$", r"\1", key)
 
 
 def find_column(name: str, names: Sequence[str]) -> str | None:

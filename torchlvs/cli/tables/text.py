@@ -50,7 +50,7 @@ def read_text(path: Path, encoding: str | None, flag: str, notices: list[str]) -
     if _is_binary(data[:4096]):
         raise ValueError(
             f"{path} is not a kind of file that torchlvs reads. Save it as CSV, TSV, xlsx, "
-            "Parquet, .npy, .npz, safetensors or .pt."
+            "JSON Lines, Parquet, .npy, .npz, safetensors or .pt."
         )
     if not data.isascii():
         data = _to_utf8(data.removeprefix(codecs.BOM_UTF8), path, flag, notices)
@@ -110,7 +110,8 @@ def _read_bytes(path: Path) -> bytes:
 
 def _check_first_line(chunk: bytes, path: Path) -> None:
     start = chunk[:MAX_LINE_BYTES]
-    if len(start) == MAX_LINE_BYTES and b"\n" not in start and b"\r" not in start:
+    is_json_list = re.match(rb"(\xef\xbb\xbf)?\[\s*\{", start)
+    if len(start) == MAX_LINE_BYTES and not (b"\n" in start or b"\r" in start or is_json_list):
         raise ValueError(
             f"{path} has a line past the limit of {MAX_LINE_BYTES // 2**20} MiB. "
             "Give a table with one row on each line."

@@ -1,9 +1,10 @@
 """Excel workbooks."""
 
+import io
 import re
 import zipfile
 from collections.abc import Collection, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from datetime import datetime, timedelta
 from itertools import islice, repeat
 from pathlib import Path
@@ -18,6 +19,11 @@ from torchlvs.cli.tables.layout import SAMPLE_ROWS, Line, assemble, find_layout,
 from torchlvs.cli.tables.limits import MAX_WORKBOOK_BYTES, check_shape, check_size
 from torchlvs.cli.tables.table import Table, find_column, listed, name_key
 
+# The hidden worksheet from which a sheet's drop-downs are filled.
+CLASSES_TAB = "torchlvs classes"
+_STRICT_NAMESPACE = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
+_ESCAPE = re.compile(rb"_x([0-9A-Fa-f]{4})_")
+
 
 class _Number(str):
     """The text of a cell that the workbook stores as a number."""
@@ -25,20 +31,14 @@ class _Number(str):
 
 def read_workbook(path: Path, reading: Reading, expected: Collection[str]) -> Table:
     """Read every cell of one worksheet as text."""
-    with zipfile.ZipFile(path) as archive:
-        check_size(sum(entry.file_size for entry in archive.infolist()), MAX_WORKBOOK_BYTES, path)
-        has_formulas = any(
-            re.search(rb"<(\w+:)?f[ >]", archive.read(name))
-            for name in archive.namelist()
-            if name.startswith("xl/worksheets/")
-        )
+    content, has_formulas = _as_openpyxl_needs(path, unescape=not reading.as_version_1)
     with ExitStack() as stack:
-        # Given a name, openpyxl would judge the file by its extension.
         values, formulas = (
-            openpyxl.load_workbook(stack.enter_context(path.open("rb")), True, data_only=data_only)
+            stack.enter_context(closing(openpyxl.load_workbook(content, True, data_only=data_only)))
             for data_only in (True, False)
         )
-        filled = [tab.title for tab in values.worksheets if next(_lines(tab, None), None)]
+        tabs = [tab for tab in values.worksheets if tab.title != CLASSES_TAB]
+        filled = [tab.title for tab in tabs if next(_lines(tab, None), None)]
         title = _choose_worksheet(values, filled, path, reading.part, expected)
         lines, width = [], 0
         for line in _lines(values[title], formulas[title] if has_formulas else None):
@@ -48,7 +48,7 @@ def read_workbook(path: Path, reading: Reading, expected: Collection[str]) -> Ta
                 check_shape(3 * len(lines), width, path)
     lines = [Line(number, [*cells, *[""] * (width - len(cells))]) for number, cells in lines]
     sample = lines[:SAMPLE_ROWS]
-    layout = find_layout(sample, path, reading.header_line, expected)
+    layout = find_layout(sample, path, reading, expected)
     rows = lines[layout.first :]
     cells = pl.DataFrame(
         {
@@ -67,6 +67,30 @@ def read_workbook(path: Path, reading: Reading, expected: Collection[str]) -> Ta
         table.partial = True
         table.notices.append(f"{path}: of {len(filled)} worksheets, {title!r} was read.")
     return table
+
+
+def _as_openpyxl_needs(path: Path, unescape: bool) -> tuple[io.BytesIO, bool]:
+    """Copy a workbook without what openpyxl misreads: Strict names, and escapes like _x000D_.
+
+    Also return whether it has formulas.
+    """
+
+    def character(escape: re.Match[bytes]) -> bytes:
+        code = int(escape[1], 16)
+        allowed = code in (9, 10, 13) or 32 <= code < 0xD800 or 0xE000 <= code < 0xFFFE
+        return b"&#%d;" % code if allowed else b""
+
+    content, has_formulas = io.BytesIO(), False
+    with zipfile.ZipFile(path) as archive, zipfile.ZipFile(content, "w") as copy:
+        check_size(sum(entry.file_size for entry in archive.infolist()), MAX_WORKBOOK_BYTES, path)
+        for name in dict.fromkeys(archive.namelist()):
+            part = b"" if name.startswith("xl/media/") else archive.read(name)
+            part = _STRICT_NAMESPACE.sub(rb"http://schemas.openxmlformats.org/\1/2006/", part)
+            if name.startswith(("xl/worksheets/", "xl/sharedStrings")):
+                has_formulas = has_formulas or bool(re.search(rb"<(\w+:)?f[ >]", part))
+                part = _ESCAPE.sub(character, part) if unescape else part
+            copy.writestr(name, part)
+    return content, has_formulas
 
 
 def _choose_worksheet(

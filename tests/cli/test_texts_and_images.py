@@ -1,0 +1,97 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pytest
+
+from tests.cli.files import answer, column, load, predictions, save, with_cell
+from tests.encoders import picture, save_text_encoder
+from torchlvs.embed.encoder import Encoder
+
+_random = np.random.default_rng(0)
+MOODS = _random.choice(["happy", "angry"], 150)
+_WORDS = {"happy": ["good", "fine", "lovely"], "angry": ["bad", "awful", "broken"]}
+STARS = _random.normal(size=150).round(2)
+REVIEWS = [["id", "review", "stars"]] + [
+    [f"r{at}", f"{', '.join(_random.choice(_WORDS[mood], 4))} parcel", STARS[at]]
+    for at, mood in enumerate(MOODS)
+]
+COLOURS = np.array(["red", "green", "blue"] * 20)
+PREDICT = ("predict", "head.json", "pool.csv", "-o", "predictions.csv")
+
+
+def test_texts_go_through_rounds_and_are_embedded_once(cli, bert, monkeypatch):
+    save("pool.csv", "review\n" + "\n".join(row[1] for row in REVIEWS[1:]))
+    first = cli.select("pool.csv", "--text", "review", "--encoder", bert, budget=10)
+    assert (first["method"], first["features"]) == ("active", 32)
+    monkeypatch.delattr(Encoder, "load")
+    answer("sheet.csv", MOODS)
+    cli.select("pool.csv", "--extend", "sheet.csv", budget=30)
+    answer("sheet.csv", MOODS)
+    cli.fit()
+    cli(*PREDICT)
+    assert np.mean(column("predictions.csv", "prediction") == MOODS) > 0.95
+
+
+@pytest.mark.parametrize("record", ["kept", "lost"])
+def test_a_text_and_the_columns_beside_it_both_count(cli, bert, record):
+    options = ("--text", "review", "--encoder", bert)
+    cli.select(save("pool.csv", REVIEWS), *options, budget=40)
+    truth = 2 * (MOODS == "happy") + STARS
+    answer("sheet.csv", truth)
+    if record == "lost":
+        Path("sheet.csv.torchlvs.json").unlink()
+    cli.fit("sheet.csv", *(options if record == "lost" else ()))
+    cli(*PREDICT)
+    assert np.std(predictions() - truth) < 0.3
+
+
+def test_the_encoder_and_the_texts_are_held_to_what_they_were(cli, bert):
+    shutil.copytree(bert, "mine")
+    cli.select(save("pool.csv", REVIEWS), "--text", "review", "--encoder", "mine", budget=20)
+    answer("sheet.csv", MOODS)
+    cli.fit()
+    Path("mine").rename("moved")
+    assert "Name its place with --encoder" in cli.error(*PREDICT)
+    cli(*PREDICT, "--encoder", "moved")
+    other = save_text_encoder(Path("other"), seed=1)
+    assert "gives other embeddings" in cli.error(*PREDICT, "--encoder", other)
+    save("pool.csv", with_cell(REVIEWS, 150, 1, "late"))
+    assert "differ in 'review'" in cli.fit_error("sheet.csv", "--encoder", "moved")
+    assert "--text" in cli.error("plan", "pool.csv", "--encoder", bert)
+
+
+def test_a_folder_of_images_goes_through_rounds_and_may_grow(cli, vit):
+    names = [f"{'ba'[at >= 45]}/{at:02}.{'PNG' if at % 2 else 'jpg'}" for at in range(60)]
+
+    def add(positions):
+        for at in positions:
+            Path("pool", names[at]).parent.mkdir(parents=True, exist_ok=True)
+            picture(at % 3, at).save(Path("pool", names[at]))
+
+    add(range(45))
+    save("pool/b/0 broken.jpg", b"not a picture")
+    save("pool/notes.txt", "hello")
+    result = cli.select("pool", "--encoder", vit, budget=9)
+    assert result["pool_rows"] == 45
+    assert "0 broken.jpg is left out" in " ".join(result["notices"])
+    assert "'notes.txt'" in " ".join(result["notices"])
+    answer("sheet.csv", COLOURS)
+    add(range(45, 60))  # these come first by name, and last by row
+    cli.select("pool", "--extend", "sheet.csv", budget=55, sheet="book.xlsx")
+    cli.select("pool", "--extend", "book.xlsx", budget=55, sheet="more.csv")
+    assert load("more.csv")[0] == ["row", "weight", "label", "file"]
+    assert all(names[int(row)] == file for row, _, _, file in load("more.csv")[1:])
+    assert len(openpyxl.load_workbook("book.xlsx").active._images) == 55
+    answer("more.csv", COLOURS)
+    cli.fit("more.csv", pool="pool")
+    cli("predict", "head.json", "pool", "-o", "predictions.csv")
+    predicted = dict(
+        zip(*(column("predictions.csv", n) for n in ("file", "prediction")), strict=True)
+    )
+    assert predicted == dict(zip(names, COLOURS, strict=True))
+    picture(0, 99).save(Path("pool", names[1]))
+    assert "has changed" in cli.fit_error("more.csv", pool="pool")
+    Path("pool", names[1]).unlink()
+    assert f"lacks '{names[1]}'" in cli.fit_error("more.csv", pool="pool")
