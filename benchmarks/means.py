@@ -34,7 +34,7 @@ TRIALS = [
         [(0.25, s) for s in (0.08, 0.125, 0.2, 0.3)],
         "embeddings",
     ),
-    (regressors, "DIMENSIONS_PER_LABEL", [(s, 0.125) for s in (0.05, 0.125, 0.25)], "tables"),
+    (regressors, "DIMENSIONS_PER_LABEL", [(s, 0.2) for s in (0.05, 0.125, 0.25)], "tables"),
     (regressors, "LEVERAGE_PULL", [0.0, 0.5, 2.0], "embeddings"),
     (regressors, "LEVERAGE_PULL", [0.0, 0.5, 2.0], "tables"),
     (regressors, "PREDICTION_PULL", [0.0, 0.1, 0.3], "rare shares"),

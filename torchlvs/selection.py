@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlvs._checks import as_row_indices, as_weights, check_integer, check_penalty
+from torchlvs._checks import as_row_indices, as_weights, check_flag, check_integer, check_penalty
 from torchlvs._storage import StrPath, check_version, read_document, write_document
 from torchlvs.linalg.devices import HOST
 from torchlvs.linalg.factors import Factors
@@ -143,7 +143,7 @@ class Selection:
                 budget=check_integer(stored["budget"], "budget", len(indices)),
                 labeled=labeled,
                 pool_size=pool_size,
-                intercept=bool(stored["intercept"]),
+                intercept=check_flag(stored["intercept"], "intercept"),
                 fingerprint=str(stored["fingerprint"]),
                 excluded=excluded,
                 shortfall=check_integer(stored["shortfall"], "shortfall", 0),

@@ -141,7 +141,7 @@ def test_open_queries_and_corrections(job):
 def test_labels_from_elsewhere_help_but_cannot_vouch_for_themselves(job):
     features, labels = job
     estimator = MeanEstimator(features, 0)
-    with pytest.raises(ValueError, match="no label yet. Call query"):
+    with pytest.raises(ValueError, match=r"no label yet\. Call query"):
         estimator.estimate()
     picked = np.argsort(features[:, 0])[-200:]
     estimator.teach(picked, labels[picked])
@@ -189,6 +189,7 @@ def test_a_version_1_file_opens_whole_and_a_damaged_one_is_explained():
     estimator = MeanEstimator.load(SAMPLE, features)
     assert {"format": "torchlvs.learner", **estimator.to_dict()} == stored
     assert (estimator.estimate().unbiased, estimator.estimate().num_labels) == (True, 31)
+    assert estimator.estimate().mean == pytest.approx(6.057, abs=5e-4)
     stored["state"]["strata"][0]["sizes"] = [81]
     with pytest.raises(ValueError, match="damaged: its draws do not fit"):
         MeanEstimator.from_dict(stored, features)

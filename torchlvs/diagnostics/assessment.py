@@ -10,25 +10,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlvs.diagnostics.left_out import report_on
 from torchlvs.diagnostics.report import Report, report_numbers
 from torchlvs.diagnostics.sample import LabelledSample, as_targets, labelled_sample
 from torchlvs.diagnostics.sandwich import Sandwich
 from torchlvs.head import RidgeHead
 from torchlvs.linalg.devices import HOST
 from torchlvs.linalg.loadings import column_loadings
-from torchlvs.methods._select import thin_growth
 from torchlvs.methods._table import METHODS
+from torchlvs.methods.concerns import thin_growth
 from torchlvs.selection import Selection
 
 # Labels for each dimension: of the fit, for its error bars, and of the pool, to measure what a
 # ridge costs.
 _LABELS_FOR_ERROR_BARS, _LABELS_FOR_RIDGE_BIAS = 5, 3
-# The same for a fit that losing one row leaves much as it is: without a ridge, and with one.
-_LABELS_FOR_REPORT = 3, 1.9
 # A ridge that shrinks no axis by more than this share costs nothing worth measuring.
 _NEGLIGIBLE_SHRINKAGE = 1e-4
-# A row of more leverage than this, and ten times the mean, has a direction nearly to itself.
-_LONE_LEVERAGE = 0.25
 _PRINTED_COEFFICIENTS, _PRINTED_NAMES = 20, 5
 
 
@@ -102,7 +99,7 @@ def assess(
         selection: The labelled rows.
         targets: In the order of ``selection.indices``, shape ``(k,)`` or ``(k, outputs)``. A row
             with a NaN is skipped: it is left out, and the others keep their weights.
-        names: What the caveats call the columns.
+        names: What the caveats call the columns. By default, a frame's own names.
 
     Example:
         >>> from torchlvs import select
@@ -117,6 +114,7 @@ def assess(
         raise TypeError(f"selection is a {type(selection).__name__}. Pass what select returned.")
     given = as_targets(targets, selection)
     sample = labelled_sample(features_or_pool, selection, given)
+    names = sample.factors.rows.source.column_names if names is None else names
     names = _column_names(names, sample.features.shape[1])
     fit = sample.fit(selection.ridge)
     coefficients = _fit_in_own_units(sample, sample.targets, selection.ridge)
@@ -137,7 +135,7 @@ def assess(
         errors[..., 0],
         excess_loss,
         caveats,
-        _report(sample, fit, excess_loss, missed),
+        report_on(sample, fit, excess_loss, missed),
         len(selection) - len(sample.rows),
         columns,
     )
@@ -265,47 +263,3 @@ def _caveats(sample: LabelledSample, fit: Sandwich, excess_loss: float) -> list[
             "no linear fit gives exactly. The standard errors hold; judge the fit by its report."
         )
     return caveats
-
-
-def _report(sample: LabelledSample, fit: Sandwich, excess_loss: float, missed: list[str]) -> Report:
-    targets, count = sample.offsets, len(sample.rows)
-    # A fit without such a row would miss it wildly. But it is labelled, and stands for no other.
-    leverage = sample.whitened.square() @ fit.shares
-    is_lone = leverage > max(_LONE_LEVERAGE, 10 * float(fit.shares.sum()) / sample.factors.num_rows)
-    weights = sample.weights * sample.randomness.where(is_lone, 1)
-
-    def error(misses: Tensor, weights: Tensor = weights) -> float:
-        known = misses.isfinite().all(1)
-        if 2 * known.sum() < count:
-            return math.nan
-        return float(weights[known] @ misses[known].square().mean(1) / weights[known].sum()) ** 0.5
-
-    curve = {}
-    for step in (4, 2)[: 2 * (count >= 8)]:
-        misses = torch.empty_like(targets)
-        for start in range(step):
-            part = sample.fit(sample.selection.ridge, step, start)
-            misses[start::step] = part.left_out(targets[start::step])
-        if math.isfinite(found := error(misses)):
-            curve[count // step] = found
-    misses, caveats = fit.left_out(targets), list(missed)
-    needed = _LABELS_FOR_REPORT[sample.selection.ridge > 0] * float(fit.shares.sum())
-    if not sample.is_census and count < needed:
-        caveats.append("the labels are too few for so many columns.")
-    if error(misses, sample.weights) > 2 * error(misses):
-        caveats.append(
-            "a few rows lie far from all the others. The figure leaves them out, and a new row "
-            "like them could be missed by far more."
-        )
-    floor = None
-    if sample.is_census or math.isfinite(excess_loss):
-        floor = error(misses) / (1 + (0 if sample.is_census else excess_loss)) ** 0.5
-    return report_numbers(
-        sample.rows,
-        sample.targets.numpy(),
-        (sample.targets - misses).numpy(),
-        weights.numpy(),
-        curve,
-        caveats=caveats,
-        floor=floor,
-    )

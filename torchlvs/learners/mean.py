@@ -211,7 +211,7 @@ class MeanEstimator(Learner):
             f"{unanswered} queried rows have no label yet, and are taken to be like the others. "
             "Teach them, or skip those that cannot be labelled.": unanswered,
             f"{skipped} rows were skipped after the draw began, so this is the mean of the rows "
-            "that can be labelled. Their number is estimated too, which leaves a small bias.": skipped,
+            "that can be labelled. Estimating their number leaves a small bias.": skipped,
             f"{unsampled} rows that joined the pool later are left out, since none of them has "
             "been drawn and labelled. Query more rows.": unsampled,
         }

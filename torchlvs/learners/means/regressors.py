@@ -19,11 +19,12 @@ from torchlvs.linalg.spectrum import Spectrum
 from torchlvs.linalg.subset import rows_without
 
 # `python -m benchmarks.means DATA_FOLDER --tune` varies each of these on the tuning sets. Pairs
-# are for a table and for embeddings.
+# are for a table and for embeddings. A stored draw holds only under the values that made it, so
+# a change needs a new format version.
 # Features are multiplied by their covariance to this power, which favours the strong axes.
 TILT = 0.0, 0.5
 # The effective dimension of the fit, for each label.
-DIMENSIONS_PER_LABEL = 0.25, 0.125
+DIMENSIONS_PER_LABEL = 0.25, 0.2
 # A row's chance grows with its ridge leverage over the mean, and with its prediction's square.
 LEVERAGE_PULL, PREDICTION_PULL = 0.5, 0.1
 # The leverage is that of a fit for this many labels, since all rounds must share their scores.
