@@ -17,10 +17,15 @@ if TYPE_CHECKING:
     from torchlvs.diagnostics.planning import plan as plan
     from torchlvs.diagnostics.report import Report as Report
     from torchlvs.head import RidgeHead as RidgeHead
+    from torchlvs.heads.logistic import LogisticHead as LogisticHead
     from torchlvs.learners.classifier import ActiveClassifier as ActiveClassifier
     from torchlvs.learners.head import LearnedHead as LearnedHead
+    from torchlvs.learners.mean import MeanEstimator as MeanEstimator
+    from torchlvs.learners.means.estimate import Estimate as Estimate
     from torchlvs.learners.regressor import ActiveRegressor as ActiveRegressor
     from torchlvs.methods._select import select as select
+    from torchlvs.metrics import WeightedAccuracy as WeightedAccuracy
+    from torchlvs.metrics import WeightedF1Score as WeightedF1Score
     from torchlvs.metrics import WeightedMeanAbsoluteError as WeightedMeanAbsoluteError
     from torchlvs.metrics import WeightedMeanSquaredError as WeightedMeanSquaredError
     from torchlvs.metrics import WeightedR2Score as WeightedR2Score
@@ -33,15 +38,20 @@ _HOME_OF = {
     "ActiveClassifier": "learners.classifier",
     "ActiveRegressor": "learners.regressor",
     "Assessment": "diagnostics.assessment",
+    "Estimate": "learners.means.estimate",
     "LearnedHead": "learners.head",
     "LeveragedVolumeCallback": "callback",
     "LeveragedVolumeSampler": "data._sampler",
+    "LogisticHead": "heads.logistic",
+    "MeanEstimator": "learners.mean",
     "Plan": "diagnostics.planning",
     "Pool": "pool",
     "Report": "diagnostics.report",
     "RidgeHead": "head",
     "Selection": "selection",
+    "WeightedAccuracy": "metrics",
     "WeightedDataset": "data._dataset",
+    "WeightedF1Score": "metrics",
     "WeightedMeanAbsoluteError": "metrics",
     "WeightedMeanSquaredError": "metrics",
     "WeightedR2Score": "metrics",

@@ -1,8 +1,9 @@
-"""Plots of a pool and a selection. They need matplotlib, which the extra ``plot`` installs.
+"""Plots of a pool, a selection and a learner. They need matplotlib, from the extra ``plot``.
 
 Each function draws on ``ax``, or on a new figure, and returns the axes.
 """
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,23 +12,102 @@ import torch
 
 from torchlvs._random import random_stream
 from torchlvs.diagnostics.planning import Forecast
+from torchlvs.diagnostics.report import WRONG_SHARE
+from torchlvs.geometry.survey import Survey, kind_of
+from torchlvs.learners.base import Learner, rows_of
+from torchlvs.learners.classifier import ActiveClassifier
+from torchlvs.learners.regressor import ActiveRegressor
+from torchlvs.linalg.devices import to_host
 from torchlvs.linalg.factors import Factors
 from torchlvs.pool import factors_of
 from torchlvs.selection import Selection, check_same_pool
 
 try:
     from matplotlib.axes import Axes
-    from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+    from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMethodFormatter
 except ImportError as error:
     raise ImportError(
         'Plots need matplotlib. Install it, or the extra: pip install ".[plot]" in a clone.'
     ) from error
 
-__all__ = ["chosen_rows", "error_against_budget", "leverage_profile"]
+__all__ = ["chosen_rows", "error_against_budget", "learning_curve", "leverage_profile", "pool_map"]
 
 _LINE, _CHOSEN, _BACKGROUND = "#0072b2", "#d55e00", "#b8bec4"
 _CURVE_POINTS = 400
 _BACKGROUND_ROWS = 4000
+# The colour cycle's grey is left out, since the pool is grey.
+_CLASS_COLOURS, _LONGEST_NAME = [f"C{number}" for number in (0, 1, 2, 3, 4, 5, 6, 8, 9)], 24
+
+
+def learning_curve(learner: ActiveRegressor | ActiveClassifier, *, ax: Axes | None = None) -> Axes:
+    """The error that the learner's report estimates, against the number of labels.
+
+    Earlier points fit random parts of the labels. While the curve falls, more labels help.
+
+    Args:
+        learner: With labels enough for its report to give an error.
+        ax: Where to draw.
+    """
+    if not isinstance(learner, ActiveRegressor | ActiveClassifier):
+        raise TypeError(
+            f"learner is a {type(learner).__name__}. Pass an ActiveRegressor or ActiveClassifier."
+        )
+    report = learner.report()
+    if not report.curve:
+        raise ValueError(f"There is no curve yet: {report.caveats[0]}")
+    ax = _axes(ax, "Learning curve", "Labels", report.measure.capitalize())
+    ax.axhline(report.baseline_error, color="grey", linestyle="--", label="constant guess")
+    ax.plot(list(report.curve), list(report.curve.values()), "o-", color=_LINE, label="estimated")
+    ax.vlines(report.num_labels, report.low, report.high, color=_CHOSEN, label="95% interval")
+    ax.set(xlim=(0, None), ylim=(0, None))
+    if report.measure == WRONG_SHARE:
+        ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.legend(frameon=False, loc="lower left")
+    return ax
+
+
+def pool_map(learner: Learner, *, ax: Axes | None = None) -> Axes:
+    """A sample of the pool on its first two principal components, with the labelled rows.
+
+    Their colour is their class, or their number (the first, if there are several).
+
+    Args:
+        learner: Any of the three.
+        ax: Where to draw.
+    """
+    if not isinstance(learner, Learner):
+        raise TypeError(
+            f"learner is a {type(learner).__name__}. Pass a learner, or use chosen_rows for a "
+            "pool and a selection."
+        )
+    rows, labeled, labels = rows_of(learner), learner.labeled.numpy(), learner.labels
+    kind = getattr(learner, "kind", None) or kind_of(rows)
+    survey = Survey(rows, kind, learner.seed, labeled[:0])
+    groups = [survey.sampled[:_BACKGROUND_ROWS], labeled, learner.pending.numpy()]
+    points = _flattened(to_host(survey.points(np.concatenate(groups))), len(groups[0]))
+    pool, taught, pending = np.split(points, np.cumsum([len(group) for group in groups[:2]]))
+
+    title = f"{len(labeled):,} of {rows.num_rows:,} rows labelled"
+    ax = _axes(ax, title, "First principal component", "Second principal component")
+    ax.scatter(*pool.T, s=4, color=_BACKGROUND, linewidths=0, label="pool")
+    style: dict[str, Any] = {"s": 28, "edgecolors": "white", "linewidths": 0.5}
+    if isinstance(learner, ActiveClassifier):
+        names = [name for name, _ in Counter(labels).most_common(len(_CLASS_COLOURS))]
+        places = np.array([names.index(label) if label in names else -1 for label in labels])
+        if (places < 0).any():
+            ax.scatter(*taught[places < 0].T, color="black", label="other classes", **style)
+        for place, (name, colour) in enumerate(zip(names, _CLASS_COLOURS, strict=False)):
+            ax.scatter(*taught[places == place].T, color=colour, label=_literal(name), **style)
+    elif labels:
+        values = np.array(labels, dtype=float).reshape(len(labels), -1)[:, 0]
+        ax.figure.colorbar(ax.scatter(*taught.T, c=values, **style), ax=ax, label="Label")
+    if len(pending):
+        ax.scatter(*pending.T, s=28, color="black", marker="x", linewidths=1, label="asked for")
+    if isinstance(learner, ActiveClassifier):
+        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
+    else:
+        ax.legend(framealpha=1)
+    return ax
 
 
 def leverage_profile(
@@ -76,8 +156,7 @@ def chosen_rows(features_or_pool: Any, selection: Selection, *, ax: Axes | None 
     rows = rows - rows.mean(0)
     spread = rows.square().mean(0).sqrt()
     rows = rows / torch.where(spread > 0, spread, 1.0)
-    components = torch.linalg.svd(rows[:count], full_matrices=False).Vh[:2]
-    x, y = torch.nn.functional.pad(rows @ components.T, (0, 2 - len(components))).numpy().T
+    x, y = _flattened(rows, count).T
 
     title = f"{len(selection):,} of {factors.num_rows:,} rows, by {selection.method}"
     ax = _axes(ax, title, "First principal component", "Second principal component")
@@ -130,6 +209,19 @@ def error_against_budget(
         ax.axhline(target, color=_BACKGROUND, linestyle="--", label="target")
     ax.legend(frameon=False)
     return ax
+
+
+def _flattened(points: torch.Tensor, count: int) -> np.ndarray:
+    """All points on the two principal components of the first ``count``."""
+    points = points - points[:count].mean(0)
+    components = torch.linalg.svd(points[:count], full_matrices=False).Vh[:2]
+    return torch.nn.functional.pad(points @ components.T, (0, 2 - len(components))).numpy()
+
+
+def _literal(name: object) -> str:
+    """Matplotlib would typeset text between dollars, and hide a name with a leading underscore."""
+    text = str(name) if len(str(name)) <= _LONGEST_NAME else f"{str(name)[: _LONGEST_NAME - 1]}…"
+    return " " * text.startswith("_") + text.replace("$", r"\$")
 
 
 def _factors(features_or_pool: Any, selection: Selection | None) -> Factors:

@@ -37,9 +37,11 @@ def test_a_curved_target_is_learnt_and_the_report_knows_how_well():
 
 
 @pytest.mark.parametrize("make", [ActiveClassifier, ActiveRegressor])
-def test_random_labels_are_not_called_useful(make):
-    learner = label(make(clusters()[0], seed=0), torch.randint(3, (400,)), 60, 60)
-    assert learner.report().useful is False
+def test_random_labels_are_called_useless_and_never_useful(make):
+    jobs = (label(make(clusters()[0], seed=0), torch.randint(3, (400,)), 60, 60) for _ in range(5))
+    verdicts = [learner.report().useful for learner in jobs]
+    assert verdicts.count(False) >= 4
+    assert True not in verdicts
 
 
 @pytest.mark.parametrize("make", [ActiveClassifier, ActiveRegressor])

@@ -11,7 +11,7 @@ from torchlvs.linalg.sample import principal_axes_of
 
 MOST_AXES = 768
 # A column's own effect is a sum of soft steps at its quantiles. Wider tables go without.
-STEPS, STEP_WIDTH, MOST_STEPPED_COLUMNS = 6, 1.0, 256
+STEPS, STEP_WIDTH, MOST_STEPPED_COLUMNS = 6, 2.0, 256
 # The s in exp(−s·distance²).
 BROAD_SHARPNESS, NARROW_SHARPNESS = 0.15, 0.6
 # Expected shares of variance: slopes of standardised and of whitened columns, steps, the two smooth

@@ -37,7 +37,7 @@ class Learner(ABC):
 
     def __init__(self, features_or_pool: Any, seed: int | None = None) -> None:
         self.seed = resolve_seed(seed)
-        self._rows = _rows_of(features_or_pool)
+        self._rows = _checked_rows(features_or_pool)
         self._given_pool = features_or_pool if isinstance(features_or_pool, Pool) else None
         # Dicts, because they keep the order of arrival.
         self._labels: dict[int, Any] = {}
@@ -119,7 +119,7 @@ class Learner(ABC):
         if isinstance(more_features, Pool):
             more_features = factors_of(more_features).rows.source
         # Checked alone first, so that an error counts rows as the caller does.
-        source = chain_sources([earlier.source, _rows_of(more_features).source])
+        source = chain_sources([earlier.source, _checked_rows(more_features).source])
         self._rows = checksummed(Rows(source, earlier.device, Ranks(), None))
         self._given_pool = None
         self._pool_grew(earlier.num_rows)
@@ -246,11 +246,16 @@ class Learner(ABC):
                 record.pop(row, None)
 
 
+def rows_of(learner: Learner) -> Rows:
+    """A learner's pool, for the layers above."""
+    return learner._rows
+
+
 def _positions(record: Mapping[int, Any]) -> np.ndarray:
     return np.fromiter(record, dtype=np.int64, count=len(record))
 
 
-def _rows_of(features_or_pool: Any) -> Rows:
+def _checked_rows(features_or_pool: Any) -> Rows:
     """Checked rows. One cheap pass does that, where factorising them would take two dear ones."""
     if isinstance(features_or_pool, Pool):
         rows = factors_of(features_or_pool).rows

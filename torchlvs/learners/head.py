@@ -6,20 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlvs._checks import check_finite
 from torchlvs._storage import check_version
 from torchlvs.geometry.base import Geometry
 from torchlvs.geometry.survey import GEOMETRIES
+from torchlvs.heads.base import Head
 from torchlvs.learners.process import Solution, smooth_kernel
-from torchlvs.linalg.devices import device_for, full_precision
-from torchlvs.linalg.names import NamedInputs, match_columns
-from torchlvs.linalg.sources import as_source
+from torchlvs.linalg.devices import full_precision, moved
 
 _VERSION = 1
 _FORWARD_ROWS = 2048
 
 
-class LearnedHead(NamedInputs):
+class LearnedHead(Head):
     """A learner's model: a linear term plus a smooth one through the labelled rows.
 
     It maps features to a regressor's outputs, or to a classifier's logits in the order of
@@ -35,8 +33,7 @@ class LearnedHead(NamedInputs):
     curves: Tensor
 
     def __init__(self, geometry: Geometry, buffers: Mapping[str, Tensor]) -> None:
-        super().__init__()
-        self.in_features, self.out_features = len(geometry.centre), len(buffers["constant"])
+        super().__init__(len(geometry.centre), len(buffers["constant"]))
         self.geometry = geometry
         # A buffer, since files of plain tensors drop a state dict's metadata.
         kind = list(GEOMETRIES.values()).index(type(geometry))
@@ -73,45 +70,19 @@ class LearnedHead(NamedInputs):
         return head
 
     def forward(self, features: Any) -> Tensor:
-        """Predict, in the head's dtype: ``(..., out_features)``."""
-        if not isinstance(features, Tensor):
+        """The outputs ``(..., out_features)``, on the features' device, in the head's dtype."""
+        if not isinstance(features, Tensor) or features.layout != torch.strided:
             return self.predict(features)
         self._check_width(features.shape[-1])
         outputs = []
-        with full_precision(features.device):
+        with full_precision(self._device):
             for block in features.reshape(-1, self.in_features).split(_FORWARD_ROWS):
-                views = self.geometry(block)
+                views = self.geometry(moved(block, self._device))
                 basis = tuple(self.get_buffer(f"basis_{view}") for view in range(len(views.curved)))
                 smooth = smooth_kernel(self._curves, views.curved, basis) @ self.pulls
                 outputs.append(views.linear @ self.slopes + smooth + self.constant)
-        return torch.cat(outputs).reshape(*features.shape[:-1], self.out_features)
-
-    @torch.no_grad()
-    def predict(self, features: Any) -> Tensor:
-        """Predict block by block, without gradients, for features of any kind that a pool takes.
-
-        Returns:
-            Shape ``(n, out_features)``, where the features are.
-        """
-        source, own = match_columns(as_source(features), self.column_names), self.constant
-        self._check_width(source.num_columns)
-        dtype = (
-            own.dtype if device_for(source.device, own.dtype) == source.device else torch.float32
-        )
-        out = torch.empty(source.num_rows, self.out_features, dtype=dtype, device=source.device)
-        start = 0
-        for block in source.blocks(_FORWARD_ROWS):
-            check_finite(block, "features", start)
-            out[start : start + len(block)] = self(block.to(own.dtype).to(own.device)).to(dtype)
-            start += len(block)
-        return out
-
-    def _check_width(self, width: int) -> None:
-        if width != self.in_features:
-            raise ValueError(
-                f"features has {width} columns, and the pool had {self.in_features}. Pass the "
-                "same columns, or embeddings from the same encoder."
-            )
+        shape = (*features.shape[:-1], self.out_features)
+        return moved(torch.cat(outputs).reshape(shape), features.device)
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
