@@ -1,4 +1,4 @@
-"""Predict how positive a word is from a few hundred ratings: embed, choose, fit, plot.
+"""Predict how positive a word is from a few hundred ratings, beside random rows.
 
 The words and their ratings are the VADER lexicon (Hutto and Gilbert, 2014). The first run
 downloads the encoder, about 90 MB.
@@ -11,26 +11,16 @@ from pathlib import Path
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
-from transformers import AutoModel, AutoTokenizer
 
-from torchlvs import Pool, RidgeHead, select
+from torchlvs import ActiveRegressor, RidgeHead, plots
+from torchlvs.embed import embed_texts
 
 
 def load(limit: int | None) -> tuple[list[str], Tensor]:
     lexicon = (resources.files("vaderSentiment") / "vader_lexicon.txt").read_text("utf-8")
     records = [line.split("\t") for line in lexicon.splitlines() if line]
-    records = records[:: max(1, len(records) // (limit or len(records)))][:limit]
+    records = [records[row] for row in torch.randperm(len(records))[:limit]]
     return [word for word, *_ in records], torch.tensor([float(record[1]) for record in records])
-
-
-@torch.no_grad()
-def embed(words: list[str], encoder: str) -> Tensor:
-    tokenizer, model = AutoTokenizer.from_pretrained(encoder), AutoModel.from_pretrained(encoder)
-    sums = []
-    for start in range(0, len(words), 128):
-        tokens = tokenizer(words[start : start + 128], padding=True, return_tensors="pt")
-        sums.append((model(**tokens).last_hidden_state * tokens.attention_mask[..., None]).sum(1))
-    return torch.nn.functional.normalize(torch.cat(sums))
 
 
 def main() -> None:
@@ -38,40 +28,46 @@ def main() -> None:
     parser.add_argument("--encoder", default="sentence-transformers/all-MiniLM-L6-v2")
     parser.add_argument("--words", type=int, help="use only this many")
     parser.add_argument("--budgets", type=int, nargs="+", default=[50, 100, 200, 400, 800])
-    parser.add_argument("--methods", nargs="+", default=["quadrature", "leveraged", "uniform"])
-    parser.add_argument("--draws", type=int, default=5)
+    parser.add_argument("--draws", type=int, default=5, help="of random rows")
     parser.add_argument("--plot", type=Path, default=Path("outputs/words.png"))
     options = parser.parse_args()
 
-    words, ratings = load(options.words)
-    embeddings = embed(words, options.encoder)
-    pool, head = Pool(embeddings), RidgeHead(embeddings.shape[1])
+    torch.manual_seed(0)
+    words, all_ratings = load(options.words)
+    cut = [len(words) // 4]  # the first quarter is kept out of the pool, to test on
+    unseen, pool = embed_texts(words, options.encoder).tensor_split(cut)
+    unseen_ratings, ratings = all_ratings.tensor_split(cut)
 
-    def error_with(rows: Tensor, weights: Tensor | None = None) -> float:
-        head.fit(embeddings[rows], ratings[rows], weights)  # only these ratings are read
-        return float((head(embeddings)[:, 0] - ratings).square().mean())
+    def error_of(predicted: Tensor) -> float:
+        return float((predicted.flatten() - unseen_ratings).square().mean().sqrt())
 
-    floor = error_with(torch.arange(len(words)))
-    print(f"{pool}\nMean squared error on all words, which is {floor:.3f} with every rating:\n")
-    print(f"{'ratings':12}" + "".join(f"{budget:8}" for budget in options.budgets))
-    figure = Figure(figsize=(6.4, 3.6), layout="constrained")
-    axes = figure.subplots()
-    for method in options.methods:
-        errors = []
-        for budget in options.budgets:
-            draws = [select(pool, budget, method=method, seed=s) for s in range(options.draws)]
-            errors.append(sum(error_with(d.indices, d.weights) for d in draws) / len(draws))
-        print(f"{method:12}" + "".join(f"{error:8.3f}" for error in errors))
-        axes.semilogx(options.budgets, errors, "o-", label=method)
+    def ridge_error(count: int) -> float:
+        rows = torch.randperm(len(pool))[:count]
+        return error_of(RidgeHead(pool.shape[1]).fit(pool[rows], ratings[rows])(unseen))
 
-    axes.axhline(floor, color="grey", linestyle="--", label=f"all {len(words):,} ratings")
-    axes.set_xticks(options.budgets, map(str, options.budgets))
-    axes.set_xticks([], minor=True)
-    axes.set(xlabel="ratings bought", ylabel="mean squared error")
-    axes.set_title(f"Valence of words: mean of {options.draws} draws", fontsize=11)
-    axes.legend()
+    learner, ours, random = ActiveRegressor(pool, seed=0), [], []
+    print("Root mean squared error on unseen words\n\nratings  learner  random rows")
+    for budget in options.budgets:
+        rows = learner.query(budget - len(learner.labeled))
+        learner.teach(rows, ratings[rows])  # the only ratings that the learner sees
+        ours.append(error_of(learner.predict(unseen)))
+        random.append(sum(ridge_error(budget) for _ in range(options.draws)) / options.draws)
+        print(f"{budget:7} {ours[-1]:8.3f} {random[-1]:12.3f}")
+    print(f"\n{learner.report()}")
+
+    figure = Figure(figsize=(10, 3.8), layout="constrained")
+    curves, where = figure.subplots(1, 2)
+    curves.semilogx(options.budgets, ours, "o-", label="ActiveRegressor")
+    curves.semilogx(options.budgets, random, "o-", label="random rows, ridge")
+    curves.axhline(ridge_error(len(pool)), color="grey", ls="--", label="all ratings, ridge")
+    curves.set_xticks(options.budgets, map(str, options.budgets))
+    curves.set_xticks([], minor=True)
+    curves.set(title="Valence of unseen words", xlabel="Ratings", ylabel="Root mean squared error")
+    curves.spines[["top", "right"]].set_visible(False)
+    curves.legend(frameon=False)
+    plots.pool_map(learner, ax=where)
     options.plot.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(options.plot, dpi=110)
+    figure.savefig(options.plot, dpi=100)
     print(f"\nSaved {options.plot}")
 
 
