@@ -29,8 +29,8 @@ _IMAGE_SIDES = {"cifar10": 98, "fashion": 70}
 # A set is named "data/encoder". The split is by data, and was fixed before any experiment.
 _TEXT_ENCODERS = ("minilm", "e5", "distilbert")
 NUMBERS = {
-    split: [f"{data}/{encoder}" for data in names for encoder in _TEXT_ENCODERS]
-    for split, names in {
+    part: [f"{data}/{encoder}" for data in names for encoder in _TEXT_ENCODERS]
+    for part, names in {
         "tuning": ("words", "sentences"),
         "held out": ("concreteness", "emobank-valence"),
     }.items()
@@ -61,8 +61,11 @@ class Job:
 
 
 def load_job(folder: str | Path, name: str) -> Job:
-    """Split a set at random, the same way on every call."""
-    features, labels = load_set(folder, name)
+    return split(*load_set(folder, name))
+
+
+def split(features: Tensor, labels: Tensor) -> Job:
+    """Set some rows aside at random, the same way on every call."""
     order = torch.from_numpy(np.random.default_rng(0).permutation(len(labels)))
     unseen, pool = order.tensor_split([int(_UNSEEN_SHARE * len(order))])
     return Job(features[pool], labels[pool], features[unseen], labels[unseen])
