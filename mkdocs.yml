@@ -1,0 +1,79 @@
+site_name: torchlvs
+site_description: Which few rows should I label or train on, and how much should each count?
+# So that links between pages also work from disk. Search needs a server: `mkdocs serve`.
+use_directory_urls: false
+hooks: [docs/site/hooks.py]
+exclude_docs: site/
+
+theme:
+  name: material
+  font: false
+  palette: { primary: blue grey, accent: blue }
+  features: [content.code.copy, navigation.sections, navigation.footer, search.highlight]
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - admonition
+  - pymdownx.arithmatex: { generic: true }
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true, toc_depth: 3 }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            separate_signature: true
+            inherited_members: true
+            members_order: source
+            docstring_section_style: list
+            docstring_options: { warn_missing_types: false }
+            filters: ["!^_", "!^on_", "!^(setup|teardown|extra_repr)$"]
+
+not_in_nav: source/
+
+nav:
+  - Start: index.md
+  - Tasks:
+      - learners.md
+      - means.md
+      - embedding.md
+      - training.md
+      - command-line.md
+      - large-pools.md
+      - gallery.md
+  - The parts:
+      - selecting.md
+      - labelling.md
+      - methods.md
+      - algorithms.md
+      - dpp.md
+  - Figures:
+      - figures/learners.md
+      - figures/means.md
+      - figures/training.md
+      - figures/labels.md
+      - figures/speed.md
+      - figures/dpp.md
+      - figures/papers.md
+      - figures/command-line.md
+  - Look up:
+      - reference.md
+      - limits.md
+      - formats.md
+      - training-formats.md
+      - command-line-formats.md
+      - contributing.md
