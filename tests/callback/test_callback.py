@@ -24,6 +24,7 @@ from tests.callback.training import (
     raw_inputs,
 )
 from torchlvs import LeveragedVolumeCallback, LeveragedVolumeSampler, WeightedDataset
+from torchlvs.heads.logistic import LogisticHead
 
 
 def with_snapshots(**options):
@@ -108,8 +109,8 @@ def test_transfer_hooks_see_the_form_of_a_training_batch():
     [("bf16-mixed", torch.bfloat16), ("bf16-true", torch.bfloat16), ("64-true", torch.float64)],
 )
 def test_embedding_runs_at_the_trainers_precision(device, precision, dtype):
-    if device.type == "mps":
-        pytest.skip("MPS lacks these precisions")
+    if device.type in ("mps", "sim"):
+        pytest.skip("Lightning lacks these precisions there")
     found = set()
 
     def embed(module, batch):
@@ -140,6 +141,47 @@ def test_embedding_leaves_modes_and_random_states_as_they_were():
         return modes, torch.rand(1), random.random(), np.random.rand()  # noqa: NPY002
 
     assert after_training(True) == after_training(False)
+
+
+def test_a_logistic_head_is_refitted_on_the_drawn_rows():
+    model, labels = Generic(), (TARGETS > 0).long()
+    model.head = LogisticHead(3, 2)
+    callback, loader = new_parts(embed=raw_inputs, targets=lambda batch: (batch[1] > 0).long())
+    with pytest.warns(UserWarning, match="returned `None`"):
+        new_trainer(callback, max_epochs=1, limit_val_batches=0).fit(model, loader)
+    totals = torch.tensor(np.bincount(*zip(*drawn_from(INPUTS, 0), strict=True), minlength=61))
+    rows = totals > 0
+    wanted = LogisticHead(3, 2).fit(INPUTS[rows], labels[rows], totals[rows] * 61 / 24)
+    torch.testing.assert_close(model.head(INPUTS), wanted(INPUTS), atol=1e-3, rtol=1e-3)
+    assert (model.head(INPUTS).argmax(1) == labels).float().mean() > 0.7
+
+
+def test_on_a_device_the_head_is_fitted_there_and_augmentation_is_seeded(accelerator):
+    def noise_after(seed):
+        found = []
+
+        def embed(module, batch):
+            found.append(torch.rand(3, device=accelerator.device).cpu())
+            return batch[0].repeat(1, 2)[:, :5]
+
+        torch.sim.manual_seed(seed)
+        before, (callback, loader) = torch.sim.get_rng_state(), new_parts(embed=embed)
+        options = {"max_epochs": 1, "limit_train_batches": 1, "limit_val_batches": 0}
+        trainer = new_trainer(
+            callback, accelerator="auto", **options, **accelerator.trainer_options()
+        )
+        model = Model()
+        model.backbone[1] = torch.nn.Identity()  # the simulated device has no batch normalisation
+        with accelerator.watch() as seen:
+            trainer.fit(model, loader)
+        assert torch.equal(torch.sim.get_rng_state(), before)
+        assert (
+            any("regression" in at or "head" in at for at in seen.products)
+            or not accelerator.has_float64
+        )
+        return found
+
+    torch.testing.assert_close(noise_after(1), noise_after(2))
 
 
 def test_logged_figures():

@@ -3,7 +3,14 @@ import pickle
 import pytest
 import torch
 from torch.nn.utils.rnn import pad_sequence
-from torch.utils.data import BatchSampler, DataLoader, IterableDataset, Subset, TensorDataset
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    IterableDataset,
+    Subset,
+    TensorDataset,
+    default_collate,
+)
 
 from torchlvs import LeveragedVolumeSampler, WeightedDataset
 
@@ -136,3 +143,35 @@ def test_an_iterable_dataset_is_refused(use):
 
     with pytest.raises(TypeError, match="map-style dataset"):
         use(Stream())
+
+
+@pytest.mark.parametrize("dataset", [FetchesBatches(), CollatesItself()], ids=["items", "batches"])
+def test_rows_come_third_or_under_a_key(dataset):
+    def batch_of(collate_fn, **options):
+        wrapped = WeightedDataset(dataset, **options)
+        return next(iter(DataLoader(wrapped, 12, sampler=new_sampler(), collate_fn=collate_fn)))
+
+    collate = dict if isinstance(dataset, CollatesItself) else default_collate
+    rows, weights = torch.tensor(expected()[0]), expected()[1]
+    found = batch_of(WeightedDataset.collate(collate), rows=True)
+    torch.testing.assert_close(found, ({"row": rows}, weights, rows))
+    found = batch_of(collate, weight_key="weight", row_key="place")
+    torch.testing.assert_close(found, {"row": rows, "weight": weights, "place": rows})
+    with pytest.raises(ValueError, match="key 'row' already"):
+        batch_of(collate, weight_key="weight", row_key="row")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"row_key": "r"}, {"weight_key": "w", "rows": True}, {"weight_key": "w", "row_key": "w"}],
+)
+def test_keys_that_do_not_go_together_are_refused(options):
+    with pytest.raises(ValueError, match="another as row_key"):
+        WeightedDataset(ROWS, **options)
+
+
+@pytest.mark.parametrize("length", [20, 40])
+def test_a_dataset_of_another_length_than_the_samplers_is_refused(length):
+    loader = DataLoader(WeightedDataset(range(length)), sampler=new_sampler())
+    with pytest.raises(ValueError, match=f"source has 30 rows.*dataset has {length}"):
+        next(iter(loader))

@@ -233,3 +233,18 @@ def test_bad_features_are_refused_and_the_old_ones_stay(features, message):
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         list(new_sampler(**options))
+
+
+@pytest.mark.parametrize("epochs_done", [1, 3])
+def test_an_unknown_wrapper_that_restarts_the_epochs_is_reported_and_the_remedy_works(epochs_done):
+    def wrapped(sampler, epochs):
+        return [sampler.set_epoch(epoch) or served(sampler) for epoch in range(epochs)]
+
+    first = new_sampler()
+    wrapped(first, epochs_done)
+    obeying, ignoring = new_sampler(), new_sampler(ignore_set_epoch=True)
+    obeying.load_state_dict(first.state_dict())
+    with pytest.warns(UserWarning, match="ignore_set_epoch=True"):
+        assert wrapped(obeying, 1) == wrapped(new_sampler(), 1)
+    ignoring.load_state_dict(first.state_dict())
+    assert wrapped(ignoring, 2) == wrapped(new_sampler(), epochs_done + 2)[epochs_done:]

@@ -17,6 +17,7 @@ from tqdm.auto import tqdm
 
 from torchlvs.callback._batches import Embed, Targets, embeddings_of, targets_of
 from torchlvs.callback._loaders import carries_weights, loader_like, without_weights
+from torchlvs.callback.private_api import before_transfer
 from torchlvs.data._dataset import Collate
 from torchlvs.data._replicas import world
 from torchlvs.linalg.devices import HOST
@@ -100,7 +101,7 @@ class _Filling:
 
 def _as_in_training(batch: Any, trainer: Trainer) -> Any:
     batch = trainer.precision_plugin.convert_input(batch)
-    batch = trainer.lightning_module._on_before_batch_transfer(batch)
+    batch = before_transfer(trainer.lightning_module, batch)
     return trainer.strategy.batch_to_device(batch)
 
 
@@ -109,9 +110,17 @@ def _align_buffers(model: nn.Module | None) -> None:
 
     After a step each rank has batch-norm statistics of its own, and a checkpoint holds rank 0's.
     """
-    if isinstance(model, DistributedDataParallel) and model.broadcast_buffers:
-        for buffer in model.modules_buffers:
-            dist.broadcast(buffer, src=0)
+    if not (isinstance(model, DistributedDataParallel) and model.broadcast_buffers):
+        return
+    alike: dict[Any, list[Tensor]] = {}
+    for buffer in model.modules_buffers:
+        alike.setdefault((buffer.device, buffer.dtype), []).append(buffer.detach())
+    for buffers in alike.values():
+        # One flat message, because NCCL refuses a tensor that is not contiguous.
+        flat = torch.cat([buffer.flatten() for buffer in buffers])
+        dist.broadcast(flat, src=0)
+        for buffer, values in zip(buffers, flat.split([b.numel() for b in buffers]), strict=True):
+            buffer.copy_(values.view_as(buffer))
 
 
 @contextmanager
@@ -121,6 +130,8 @@ def _own_random_state(seed: int, device: torch.device) -> Iterator[None]:
     other_device = device.type not in ("cpu", "cuda")
     with isolate_rng(), torch.random.fork_rng([device], other_device, device_type=device.type):
         torch.default_generator.manual_seed(seed)
+        if device.type != "cpu":
+            torch.get_device_module(device).manual_seed(seed)
         np.random.seed(seed)  # noqa: NPY002
         random.seed(seed)
         yield

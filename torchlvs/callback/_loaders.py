@@ -1,5 +1,6 @@
 """Finding the training loader, and reading chosen rows the way that it would."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,7 +10,7 @@ from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor
 from torch.utils.data import DataLoader, default_collate
 
-from torchlvs.data._dataset import Collate, WeightedDataset, WeightedIndex
+from torchlvs.data._dataset import Collate, WeightedDataset, WeightedIndex, rewrapped
 from torchlvs.data._sampler import LeveragedVolumeSampler
 
 
@@ -37,6 +38,14 @@ def rows_per_batch(loader: Any) -> int | None:
     return getattr(getattr(loader, "batch_sampler", None), "batch_size", None)
 
 
+def cycles_of(loader: Any, trainer: Trainer) -> float:
+    """How often an epoch starts the loader, beside a longer one. It is infinite if unknown."""
+    if len(CombinedLoader(trainer.train_dataloader).flattened) == 1:
+        return 1
+    batches = trainer.num_training_batches
+    return batches if batches == math.inf else max(1, math.ceil(batches / max(1, len(loader))))
+
+
 def loader_like(
     training: Any,
     dataset: Any,
@@ -49,6 +58,9 @@ def loader_like(
     The user's collate function and transfer hooks are written for that form, weights included.
     """
     weighted = carries_weights(training)
+    if weighted:
+        # A collate_fn for plain items is adapted to tuples, so its items get no keys.
+        dataset = rewrapped(training.dataset, dataset, keep_keys=collate_fn is None)
     if collate_fn is None:
         is_batched = getattr(training, "batch_sampler", None) is not None
         collate_fn = training.collate_fn if is_batched else default_collate
@@ -58,7 +70,7 @@ def loader_like(
         num_workers = getattr(training, "num_workers", 0)
     context = getattr(training, "multiprocessing_context", None)
     return DataLoader(
-        WeightedDataset(dataset) if weighted else dataset,
+        dataset,
         batch_sampler=_Indices(batches, weighted),
         collate_fn=collate_fn,
         num_workers=num_workers,
@@ -69,16 +81,21 @@ def loader_like(
 
 
 def carries_weights(loader: Any) -> bool:
-    """Whether the loader's items are ``(item, weight)``."""
+    """Whether the loader's items come with weights."""
     return isinstance(getattr(loader, "dataset", None), WeightedDataset)
 
 
 def without_weights(batch: Any) -> Any:
-    """The first half of ``(batch, weights)``. Any other form is the user's own, and stays."""
-    is_pair = isinstance(batch, list | tuple) and len(batch) == 2
-    if is_pair and isinstance(batch[1], Tensor) and torch.all(batch[1] == 1):
-        return batch[0]
-    return batch
+    """The first of ``(batch, weights)`` or ``(batch, weights, rows)``.
+
+    Any other form is the user's own, and stays.
+    """
+    if not (isinstance(batch, list | tuple) and len(batch) in (2, 3)):
+        return batch
+    if not all(isinstance(part, Tensor) for part in batch[1:]):
+        return batch
+    ends_in_rows = not batch[-1].is_floating_point() and batch[1].is_floating_point()
+    return batch[0] if (len(batch) == 2 or ends_in_rows) and torch.all(batch[1] == 1) else batch
 
 
 class _Indices:

@@ -5,11 +5,12 @@ from functools import partial
 from numbers import Number
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset, get_worker_info
 
-from torchlvs.linalg.devices import HOST
+from torchlvs._checks import check_flag
 from torchlvs.pool import Pool
 
 Collate = Callable[[Any], Any]
@@ -19,14 +20,15 @@ class WeightedIndex(int):
     """A row's position. Its weight travels with it, so workers need no shared state."""
 
     weight: float
+    num_rows: int | None  # of the sampler's source, for the dataset to check
 
-    def __new__(cls, row: int, weight: float) -> "WeightedIndex":
-        index = super().__new__(cls, row)
-        index.weight = weight
+    def __new__(cls, row: int, weight: float, num_rows: int | None = None) -> "WeightedIndex":
+        index = int.__new__(cls, row)
+        index.weight, index.num_rows = weight, num_rows
         return index
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return WeightedIndex, (int(self), self.weight)
+        return WeightedIndex, (int(self), self.weight, self.num_rows)
 
 
 class WeightedDataset(Dataset):
@@ -38,6 +40,9 @@ class WeightedDataset(Dataset):
     Args:
         dataset: Anything with ``__len__`` and ``__getitem__``. Its ``__getitems__`` is used if it
             has one.
+        rows: Give ``(item, weight, row)``, as :meth:`LeveragedVolumeSampler.observe` needs.
+        weight_key: For items that are dicts: give a copy with the weight under this key.
+        row_key: With ``weight_key``, the key of the row.
 
     Example:
         >>> from torch.utils.data import DataLoader
@@ -45,32 +50,53 @@ class WeightedDataset(Dataset):
         >>> features = torch.randn(100, 3)
         >>> sampler = LeveragedVolumeSampler(features, 8)
         >>> loader = DataLoader(WeightedDataset(features), sampler=sampler, batch_size=8)
-        >>> rows, weights = next(iter(loader))
-        >>> rows.shape, weights.shape
+        >>> items, weights = next(iter(loader))
+        >>> items.shape, weights.shape
         (torch.Size([8, 3]), torch.Size([8]))
     """
 
-    def __init__(self, dataset: Any) -> None:
+    # What a dataset that version 0.1.0 pickled lacks.
+    _with_rows = False
+    _keys: tuple[str, ...] = ()
+
+    def __init__(
+        self,
+        dataset: Any,
+        *,
+        rows: bool = False,
+        weight_key: str | None = None,
+        row_key: str | None = None,
+    ) -> None:
         self.dataset = unwrapped(dataset)
+        self._with_rows = check_flag(rows, "rows") or row_key is not None
+        keys = (weight_key, row_key)[: 1 + self._with_rows]
+        if weight_key is not None or row_key is not None:
+            self._keys = tuple({key: None for key in keys if isinstance(key, str)})
+            if self._keys != keys:
+                raise ValueError(
+                    f"weight_key={weight_key!r} and row_key={row_key!r} are not valid. Pass a "
+                    "string as weight_key and, if you want rows, another as row_key."
+                )
         self._dtype_in_workers: torch.dtype | None = None
 
     def __len__(self) -> int:
         return len(self.dataset)
 
-    def __getitem__(self, index: Any) -> tuple[Any, Tensor]:
+    def __getitem__(self, index: Any) -> Any:
         if isinstance(index, list):  # from a BatchSampler passed as the loader's sampler
-            weights = self._weights_of(index)
-            return self.dataset[[int(row) for row in index]], weights
+            weights, rows = self._weights_of(index), list(map(int, index))
+            return self._joined(self.dataset[rows], weights, _row_tensor(rows))
         weight = self._weights_of([index])[0]
-        return self.dataset[int(index)], weight
+        return self._joined(self.dataset[int(index)], weight, int(index))
 
     def __getitems__(self, indices: Sequence[int]) -> Any:
-        weights, rows = self._weights_of(indices), [int(index) for index in indices]
+        weights, rows = self._weights_of(indices), list(map(int, indices))
         fetch = getattr(self.dataset, "__getitems__", None)
         items = fetch(rows) if fetch else [self.dataset[row] for row in rows]
         if isinstance(items, list) and len(items) == len(rows):
-            return list(zip(items, weights.unbind(), strict=True))
-        return _Batched((items, weights))
+            return list(map(self._joined, items, weights.unbind(), rows))
+        batch = self._joined(items, weights, _row_tensor(rows))
+        return batch if self._keys else _Batched(batch)
 
     def __getstate__(self) -> dict[str, Any]:
         # A spawned worker does not inherit the default dtype.
@@ -78,8 +104,23 @@ class WeightedDataset(Dataset):
 
     @staticmethod
     def collate(collate_fn: Collate) -> Collate:
-        """Adapt a ``collate_fn`` for plain items, so that the loader gives ``(batch, weights)``."""
+        """Adapt a ``collate_fn`` for plain items, so that the loader gives ``(batch, weights)``.
+
+        With ``rows=True`` the rows follow.
+        """
         return partial(_collate_apart, collate_fn)
+
+    def _joined(self, item: Any, weight: Tensor, row: Any) -> Any:
+        if not self._keys:
+            return (item, weight, row) if self._with_rows else (item, weight)
+        if not isinstance(item, Mapping):
+            raise TypeError(
+                f"weight_key needs items that are dicts, and this is a {type(item).__name__}. "
+                "Leave the keys out to get tuples."
+            )
+        if taken := [key for key in self._keys if key in item]:
+            raise ValueError(f"The items have a key {taken[0]!r} already. Choose another.")
+        return {**item, **dict(zip(self._keys, (weight, row), strict=False))}
 
     def _weights_of(self, indices: Sequence[Any]) -> Tensor:
         try:
@@ -88,21 +129,35 @@ class WeightedDataset(Dataset):
             raise TypeError(
                 "WeightedDataset got an index without a weight. Pass "
                 "sampler=LeveragedVolumeSampler(...) to the DataLoader, and put WeightedDataset "
-                "outside any Subset. For plain items, index its .dataset."
+                "outside any Subset. For plain items, index its .dataset. Under the Hugging Face "
+                "Trainer, use torchlvs.hf.LeveragedVolumeTrainer."
             ) from None
+        drawn_from = getattr(indices[0], "num_rows", None) if weights else None
+        if drawn_from not in (None, len(self)):
+            raise ValueError(
+                f"The sampler's source has {drawn_from} rows, and the loader's dataset has "
+                f"{len(self)}. Give both the same rows, in the same order."
+            )
         dtype = self._dtype_in_workers if get_worker_info() else None
-        return torch.tensor(weights, dtype=dtype or torch.get_default_dtype(), device=HOST)
+        return torch.from_numpy(np.array(weights, np.float64)).to(
+            dtype or torch.get_default_dtype()
+        )
 
 
 class _Batched(tuple):
-    """What a ``__getitems__`` that collates by itself returned, and the weights."""
+    """What a ``__getitems__`` that collates by itself returned, the weights, and maybe rows."""
 
 
-def _collate_apart(collate_fn: Collate, pairs: Any) -> tuple[Any, Tensor]:
-    if isinstance(pairs, _Batched):
-        return collate_fn(pairs[0]), pairs[1]
-    items, weights = zip(*pairs, strict=True)
-    return collate_fn(list(items)), torch.stack(weights)
+def _collate_apart(collate_fn: Collate, joined: Any) -> tuple[Any, ...]:
+    if isinstance(joined, _Batched):
+        return collate_fn(joined[0]), *joined[1:]
+    if isinstance(joined, Mapping) or isinstance(joined[0], Mapping):
+        raise TypeError(
+            "WeightedDataset.collate takes tuples apart, and these items are dicts. Leave out "
+            "weight_key and row_key, or pass the collate_fn as it is."
+        )
+    items, weights, *rows = zip(*joined, strict=True)
+    return collate_fn(list(items)), torch.stack(weights), *map(_row_tensor, rows)
 
 
 def unwrapped(dataset: Any) -> Any:
@@ -117,6 +172,12 @@ def unwrapped(dataset: Any) -> Any:
     return dataset
 
 
+def rewrapped(model: WeightedDataset, dataset: Any, keep_keys: bool) -> WeightedDataset:
+    """Other rows, in the form that ``model`` gives its own."""
+    keys = dict(zip(("weight_key", "row_key"), model._keys, strict=False)) if keep_keys else {}
+    return WeightedDataset(dataset, rows=model._with_rows, **keys)
+
+
 def is_dataset(source: Any) -> bool:
     """Whether a sampler's source is a dataset, as opposed to features."""
     if isinstance(source, Dataset) or hasattr(source, "__getitems__"):
@@ -128,6 +189,10 @@ def is_dataset(source: Any) -> bool:
     return _is_indexable(source) and not (
         isinstance(source, Pool | str | Mapping) or hasattr(source, "shape")
     )
+
+
+def _row_tensor(rows: Sequence[int]) -> Tensor:
+    return torch.from_numpy(np.array(rows, np.int64))  # quicker than torch.tensor
 
 
 def _is_indexable(value: Any) -> bool:

@@ -1,4 +1,4 @@
-"""The law of a sampler's draw, and the weights that make a mean over it unbiased.
+"""The leveraged law of a sampler, and the weights that make a mean over a draw unbiased.
 
 A draw is a determinantal core, filled up with independent rows from q and shuffled. Every position
 then holds row i with the same chance pᵢ = (expected count of i) / size, and its weight is 1/(n·pᵢ).
@@ -7,7 +7,8 @@ So any fixed set of positions is unbiased: a mini-batch, a rank's share, or a dr
 
 import math
 import warnings
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ import torch
 from torchlvs._checks import Ridge
 from torchlvs._random import random_stream
 from torchlvs.data._cores import NO_ROW, draw_cores, draws_at_once
+from torchlvs.data.epochs import Draw, Turn
 from torchlvs.dpp._eigenvectors import keep_at_most, log_elementary_symmetric
 from torchlvs.linalg.devices import HOST
 from torchlvs.linalg.factors import Factors
@@ -23,11 +25,52 @@ from torchlvs.linalg.rows import block_rows
 _LOG_NEGLIGIBLE = math.log(1e-17)
 
 
-class Draw(NamedTuple):
-    """An epoch's rows on all ranks, in order, and their weights."""
+class LeveragedLaw:
+    """Draws by features, which may come late, be replaced, or be dropped once they have served."""
 
-    rows: np.ndarray
-    weights: np.ndarray
+    state_format: ClassVar[str] = "torchlvs.sampler"
+    learns: ClassVar[bool] = False
+
+    def __init__(self, ridge: Ridge, uniform_mix: float, current: "Law | None" = None) -> None:
+        self._ridge, self._uniform_mix, self._current = ridge, uniform_mix, current
+
+    @property
+    def has_features(self) -> bool:
+        """Whether it can draw."""
+        return self._current is not None
+
+    def use(self, factors: Factors, draw_size: int) -> None:
+        """Draw from these features from now on."""
+        self._current = Law(factors, draw_size, self._ridge, self._uniform_mix)
+
+    def drop_features(self) -> None:
+        """Free them."""
+        self._current = None
+
+    def draw(self, length: int, draw_size: int, seed: int, turn: Turn) -> Draw:
+        """The rows and weights of one pass."""
+        if self._current is None:
+            raise RuntimeError(
+                f"The sampler has no features to draw epoch {turn.epoch} from. Call "
+                "sampler.set_features(embeddings), or add a LeveragedVolumeCallback to the Trainer."
+                " To draw by the losses instead, pass adaptive=True."
+            )
+        if self._current.size != draw_size:  # the process group has started since
+            self.use(self._current.factors, draw_size)
+        if turn.cycle:
+            seed = int(random_stream(seed, "cycle", turn.cycle).integers(2**63))
+        return self._current.draw(length, seed, turn.epoch)
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments that a stored state must share."""
+        return {"ridge": self._ridge, "uniform_mix": self._uniform_mix}
+
+    def state_dict(self) -> dict[str, Any]:
+        """Nothing: features are not stored."""
+        return {}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Keep the features."""
 
 
 class Law:

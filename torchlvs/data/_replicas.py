@@ -13,11 +13,22 @@ class Replicas:
     The group is looked up on each use, because it may start after the sampler is built.
     """
 
+    _loader_divides = False
+
     def __init__(self, count: int | None, own: int | None) -> None:
         self._count = None if count is None else check_integer(count, "num_replicas")
         self._own = None if own is None else check_integer(own, "rank", 0)
         if count is not None and own is not None:
             self.place()
+
+    def leave_to_the_loader(self) -> None:
+        """Serve every rank the whole epoch, because the loader divides it."""
+        self._count, self._own, self._loader_divides = 1, 0, True
+
+    def peers(self) -> Ranks:
+        """The processes that train on one epoch together, as far as they can reach each other."""
+        everyone = world()
+        return everyone if self._loader_divides or self.count() == everyone.count else Ranks()
 
     def count(self) -> int:
         """The number of ranks."""

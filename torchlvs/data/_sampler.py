@@ -1,233 +1,226 @@
-"""The sampler: which epoch is served, to which rank, and from where after a restart."""
+"""The sampler: the public face of a law and its epochs, which serves their indices."""
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sized
 from numbers import Real
 from typing import Any
 
-import numpy as np
-import torch
+from torch import Tensor, nn
 from torch.utils.data import DistributedSampler
 
-from torchlvs._checks import Ridge, check_integer, check_ridge
-from torchlvs._random import random_stream, resolve_seed
-from torchlvs._storage import check_version
+from torchlvs._checks import Ridge, check_flag, check_integer, check_ridge
 from torchlvs.data._dataset import WeightedIndex, is_dataset, unwrapped
-from torchlvs.data._law import Draw, Law
-from torchlvs.data._replicas import Replicas, world
+from torchlvs.data._law import LeveragedLaw
+from torchlvs.data._replicas import Replicas
+from torchlvs.data.adaptive.law import AdaptiveLaw
+from torchlvs.data.epochs import Epochs, Turn
+from torchlvs.data.wrappers import Wrappers, calling_wrappers
+from torchlvs.linalg.factors import Factors
 from torchlvs.linalg.ranks import Ranks
 from torchlvs.pool import factors_of
 
-_STATE_FORMAT = "torchlvs.sampler"
-_STATE_VERSION = 1
+# Python's numbers take five times the memory of an array's.
+_INDICES_AT_ONCE = 4096
 
 
 class LeveragedVolumeSampler(DistributedSampler):
-    """Draws each epoch's rows by leveraged volume sampling, each with its importance weight.
+    """Draws each epoch's rows, each with its importance weight.
 
     Rows can repeat. Over a :class:`WeightedDataset`, ``(weight * loss).mean()`` of any batch is
-    unbiased for the mean loss of all rows. A draw depends on the features, the seed and the epoch
-    alone. It is a ``DistributedSampler``, so Lightning leaves it as it is.
+    unbiased for the mean loss of all rows. It is a ``DistributedSampler``, so Lightning leaves it
+    as it is.
+
+    By default it draws the ``rescaled`` law of leveraged volume sampling, which suits linear
+    models. A draw then depends on the features, the seed and the epoch alone. For a network pass
+    ``adaptive=True``: the first epoch is a shuffle, and later ones follow what :meth:`observe` and
+    :meth:`watch` have seen.
 
     Args:
         source: Features, a :class:`Pool`, or a dataset whose features come later from
-            :meth:`set_features`.
+            :meth:`set_features`. An adaptive sampler uses only its length.
         num_samples: Indices in an epoch, summed over ranks. It is rounded up to a multiple of
             their number.
-        draw_size: Make each run of this many indices a draw of its own. Set it to one rank's
-            batch size for diverse mini-batches. By default the epoch is one draw.
+        adaptive: Draw by the observed losses, and not by features.
+        draw_size: One rank's batch size, for diverse mini-batches. Each run of this many indices
+            is a draw of its own, or is balanced if the sampler is adaptive.
         ridge: As for :func:`select`, with the size of a draw as the budget.
-        uniform_mix: From 0 to 1: the share of the rows beyond the determinantal core that are
-            drawn uniformly and not by leverage. It bounds the weights.
+        uniform_mix: From 0 to 1: the share of the rows that are drawn uniformly, beyond the
+            determinantal core or the adaptive law's own fifth. It bounds the weights.
         seed: ``None`` takes one from torch's global generator, and ranks then use rank 0's.
         num_replicas: The number of ranks. By default the process group's, whenever that starts.
         rank: This process's rank, likewise.
+        ignore_set_epoch: Make each pass a new epoch, whatever calls :meth:`set_epoch`.
 
     Example:
+        >>> import torch
         >>> sampler = LeveragedVolumeSampler(torch.tensor([[0.0], [0.0], [0.0], [1.0]]), 4)
         >>> rare = max(sampler)
         >>> int(rare), round(rare.weight, 3)
         (3, 0.5)
     """
 
+    _ignores_set_epoch = False
+
     def __init__(
         self,
         source: Any,
         num_samples: int,
         *,
+        adaptive: bool = False,
         draw_size: int | None = None,
         ridge: Ridge = "auto",
         uniform_mix: float = 0.0,
         seed: int | None = None,
         num_replicas: int | None = None,
         rank: int | None = None,
+        ignore_set_epoch: bool = False,
     ) -> None:
         # DistributedSampler's own constructor needs the process group, which may not exist yet.
-        self.num_samples = check_integer(num_samples, "num_samples")
-        self._draw_size = None if draw_size is None else check_integer(draw_size, "draw_size")
-        self._ridge, self._uniform_mix = check_ridge(ridge), _check_mix(uniform_mix)
-        self._replicas = Replicas(num_replicas, rank)
-        self.seed, self._seed_is_shared = resolve_seed(seed), seed is not None
-        self.epoch, self._epoch_is_set = 0, False
-        self._position = 0  # indices that this rank has been served of the epoch
-        self._resumes = False  # whether the next pass carries on from there
-        self._unserved_epoch = 0  # one that was set, and then replaced by a loaded state
-        self._law: Law | None = None
-        self._draws: dict[int, Draw] = {}
-        # The callback turns these on around the start of a run: to serve uniform rows to the
-        # iterator that Lightning makes ahead of the hooks, and to ignore Lightning's set_epoch.
-        self._stands_in = self._keeps_epoch = False
-        self._num_rows = len(unwrapped(source)) if is_dataset(source) else None
-        if self._num_rows is None:
-            self.set_features(source)
+        num_samples = check_integer(num_samples, "num_samples")
+        draw_size = None if draw_size is None else check_integer(draw_size, "draw_size")
+        ridge, uniform_mix = check_ridge(ridge), _check_mix(uniform_mix)
+        replicas = Replicas(num_replicas, rank)
+        self._ignores_set_epoch = check_flag(ignore_set_epoch, "ignore_set_epoch")
+        adaptive = check_flag(adaptive, "adaptive")
+        if adaptive and ridge != "auto":
+            raise ValueError("An adaptive sampler has no ridge. Leave out ridge, or adaptive.")
+
+        factors = None if adaptive or is_dataset(source) else factors_of(source)
+        num_rows = factors.num_rows if factors else _count_rows(source)
+        if adaptive and not num_rows:
+            raise ValueError("source has no rows. Pass the dataset that is trained on.")
+        law = AdaptiveLaw(num_rows, uniform_mix) if adaptive else LeveragedLaw(ridge, uniform_mix)
+        self.epochs = Epochs(law, num_rows, num_samples, draw_size, replicas, seed)
+        if factors:
+            self._use(factors)
+
+    @property
+    def num_samples(self) -> int:
+        """Indices in an epoch, summed over ranks."""
+        return self.epochs.num_samples
+
+    @num_samples.setter
+    def num_samples(self, count: int) -> None:
+        self.epochs.num_samples = check_integer(count, "num_samples")
+
+    @property
+    def seed(self) -> int:
+        """The seed of every draw."""
+        return self.epochs.seed
+
+    @seed.setter
+    def seed(self, seed: int) -> None:
+        self.epochs.seed = check_integer(seed, "seed", minimum=None)
+
+    @property
+    def epoch(self) -> int:
+        """The epoch of the latest pass, or the one that was last set."""
+        return self.epochs.turn.epoch
+
+    @epoch.setter
+    def epoch(self, epoch: int) -> None:
+        self.epochs.turn = Turn(check_integer(epoch, "epoch", 0))
 
     @property
     def num_replicas(self) -> int:  # type: ignore[override]
         """The number of ranks that share an epoch."""
-        return self._replicas.count()
+        return self.epochs.replicas.count()
 
     @property
     def rank(self) -> int:  # type: ignore[override]
         """This process's place among them."""
-        return self._replicas.place()
+        return self.epochs.replicas.place()
 
     @property
     def total_size(self) -> int:  # type: ignore[override]
         """``num_samples``, rounded up so that the ranks get equal shares."""
-        return len(self) * self.num_replicas
+        return self.epochs.total_size
 
     def __len__(self) -> int:
-        return math.ceil(self.num_samples / self.num_replicas)
+        _adapt_to_wrappers(self.epochs)
+        return self.epochs.share_size
 
     def __iter__(self) -> Iterator[WeightedIndex]:
-        return _Pass(self)
+        return _Pass(self.epochs)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state if "epochs" in state else _from_first_release(state))
+
+    def observe(self, rows: Tensor, losses: Tensor) -> None:
+        """Tell an adaptive sampler a batch's losses. It does not wait for the device.
+
+        Call it after the forward pass. Under DDP every rank must call it in the same steps.
+
+        Args:
+            rows: The batch's rows, from ``WeightedDataset(dataset, rows=True)``.
+            losses: One for each row, without its weight. NaN and infinity are passed over.
+        """
+        self._adaptive_law("observe").observer.observe(rows, losses, self.epochs)
+
+    def watch(self, layer: nn.Module | None) -> None:
+        """Balance an adaptive sampler's batches on the gradients of the model's last layer.
+
+        Call it before the first forward pass of a compiled model. It replaces any earlier layer,
+        and ``None`` removes the hook.
+        """
+        self._adaptive_law("watch").observer.watch(layer)
 
     def set_features(self, features: Any) -> None:
-        """Draw from these features, or this :class:`Pool`, from the next pass on."""
-        factors = factors_of(features)
-        if self._num_rows not in (None, factors.num_rows):
-            raise ValueError(
-                f"features has {factors.num_rows} rows, and the sampler's source has "
-                f"{self._num_rows}. Pass one embedding for each row of the dataset, in order."
-            )
-        law = Law(factors, self._size_of_draws(), self._ridge, self._uniform_mix)
-        if factors.rows.ranks.count > 1:
-            self._share_seed(factors.rows.ranks)
-        self._law, self._num_rows, self._draws = law, factors.num_rows, {}
+        """Draw from these features, or this :class:`Pool`, from the next pass on.
+
+        An adaptive sampler only checks their number.
+        """
+        if self.epochs.law.learns:
+            self._check_rows(_count_rows(features))
+        else:
+            self._use(factors_of(features))
 
     def set_epoch(self, epoch: int) -> None:
         """Serve this epoch until the next call. Without any call, each pass is a new epoch."""
-        epoch = check_integer(epoch, "epoch", 0)
-        if self._keeps_epoch:
+        epoch, wrappers = check_integer(epoch, "epoch", 0), _adapt_to_wrappers(self.epochs)
+        if self._ignores_set_epoch:
             return
-        if epoch != self.epoch:
-            self._position, self._resumes = 0, False
-        self.epoch, self._epoch_is_set = epoch, True
+        if wrappers.counts_epochs:
+            self.epochs.follow_counter(epoch)
+        else:
+            self.epochs.set_epoch(epoch)
 
     def state_dict(self) -> dict[str, Any]:
-        """The seed, the place in the epoch, and the rows already drawn, but no features."""
-        return {
-            "format": _STATE_FORMAT,
-            "version": _STATE_VERSION,
-            "settings": self._settings(),
-            "seed": self.seed,
-            "seed_is_shared": self._seed_is_shared,
-            "epoch": self.epoch,
-            "epoch_is_set": self._epoch_is_set,
-            "served": self._position * self.num_replicas,
-            "draws": [
-                {"epoch": epoch, "rows": torch.from_numpy(rows), "weights": torch.from_numpy(w)}
-                for epoch, (rows, w) in self._draws.items()
-            ],
-        }
+        """The seed, the place in the epoch, what is drawn and observed, but no features."""
+        return self.epochs.state_dict()
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Carry on from :meth:`state_dict`: the next pass finishes the epoch that was under way."""
-        if differences := self._differences_from(state):
+        epochs = self.epochs
+        epochs.load_state_dict(state)
+        if isinstance(epochs.law, AdaptiveLaw) and state["draws"]:
+            # Loaders fetch ahead, and the observations show how far training had come.
+            served = state["draws"][0]["rows"][: epochs.served].cpu().numpy()
+            if trained := epochs.law.observer.journal.progress(served, self.total_size):
+                epochs.seek(epochs.turn, trained)
+        if self._ignores_set_epoch:
+            epochs.follow_counter(0)
+
+    def _adaptive_law(self, method: str) -> AdaptiveLaw:
+        if not isinstance(self.epochs.law, AdaptiveLaw):
+            raise RuntimeError(f"{method} needs a sampler that was built with adaptive=True.")
+        return self.epochs.law
+
+    def _use(self, factors: Factors) -> None:
+        assert isinstance(self.epochs.law, LeveragedLaw)
+        self._check_rows(factors.num_rows)
+        self.epochs.law.use(factors, self.epochs.size_of_draws)
+        self.epochs.forget_draws()
+        if factors.rows.ranks.count > 1:
+            self.epochs.share_seed(factors.rows.ranks)
+
+    def _check_rows(self, num_rows: int) -> None:
+        if num_rows != self.epochs.num_rows:
             raise ValueError(
-                f"The state was saved with {differences}. Build the sampler as it was then."
+                f"features has {num_rows} rows, and the sampler's source has "
+                f"{self.epochs.num_rows}. Pass one embedding for each row of the dataset, in order."
             )
-        self._draws = {
-            draw["epoch"]: Draw(draw["rows"].cpu().numpy(), draw["weights"].cpu().numpy())
-            for draw in state["draws"]
-        }
-        self.seed, self._seed_is_shared = state["seed"], state["seed_is_shared"]
-        self._unserved_epoch = self.epoch if self._epoch_is_set and not self._position else 0
-        self.epoch, self._epoch_is_set = state["epoch"], state["epoch_is_set"]
-        self._position = math.ceil(state["served"] / self.num_replicas)
-        self._resumes = 0 < self._position < len(self)
-
-    def _settings(self) -> dict[str, Any]:
-        return {
-            "num_rows": self._num_rows,
-            "num_samples": self.num_samples,
-            "draw_size": self._draw_size,
-            "ridge": self._ridge,
-            "uniform_mix": self._uniform_mix,
-        }
-
-    def _differences_from(self, state: Mapping[str, Any]) -> str:
-        if not isinstance(state, Mapping) or state.get("format") != _STATE_FORMAT:
-            raise ValueError("This is not a sampler's state. Pass what its state_dict returned.")
-        check_version(state.get("version"), _STATE_VERSION, "The sampler's state")
-        return ", ".join(
-            f"{name}={state['settings'][name]!r} (now {value!r})"
-            for name, value in self._settings().items()
-            if state["settings"][name] != value
-        )
-
-    def _size_of_draws(self) -> int:
-        return min(self._draw_size or self.total_size, self.total_size)
-
-    def _share_seed(self, ranks: Ranks) -> None:
-        self.seed, self._seed_is_shared = ranks.gather(self.seed)[0], True
-
-    def _holds(self, epoch: int) -> bool:
-        """Whether the epoch is drawn already, and for this number of ranks."""
-        return epoch in self._draws and len(self._draws[epoch].rows) == self.total_size
-
-    def _draw(self, epoch: int) -> Draw:
-        """The epoch on all ranks. It is kept until a later one is served."""
-        if self._holds(epoch):
-            return self._draws[epoch]
-        if self._law is None:
-            raise RuntimeError(
-                f"The sampler has no features to draw epoch {epoch} from. Call "
-                "sampler.set_features(embeddings), or add a LeveragedVolumeCallback to the Trainer."
-            )
-        if not self._seed_is_shared and self.num_replicas > 1:
-            if self.num_replicas != world().count:
-                warnings.warn(
-                    "With seed=None and no process group of num_replicas ranks, the ranks share "
-                    "a draw only if torch is seeded alike on all. Pass a seed.",
-                    stacklevel=2,
-                )
-            self._share_seed(world() if self.num_replicas == world().count else Ranks())
-        if self._law.size != self._size_of_draws():  # the process group has started since
-            self._law = Law(
-                self._law.factors, self._size_of_draws(), self._ridge, self._uniform_mix
-            )
-        self._draws[epoch] = self._law.draw(self.total_size, self.seed, epoch)
-        return self._draws[epoch]
-
-    def _begin_pass(self) -> tuple[int, int]:
-        """The epoch and the position at which a new pass starts."""
-        resumes, self._resumes = self._resumes, False
-        if not resumes:
-            if self._position > 0 and not self._epoch_is_set:
-                self.epoch += 1
-            self._position = 0
-        return self.epoch, self._position
-
-    def _own_share(self, epoch: int) -> Draw:
-        if self._stands_in and self._num_rows and not self._holds(epoch):
-            rng = random_stream(self.seed, "stand-in", epoch, self.rank)
-            return Draw(rng.integers(self._num_rows, size=len(self)), np.ones(len(self)))
-        rows, weights = self._draw(epoch)
-        self._draws = {later: draw for later, draw in self._draws.items() if later >= epoch}
-        share = self._replicas.share(len(rows), self._size_of_draws())
-        return Draw(rows[share], weights[share])
 
 
 class _Pass(Iterator[WeightedIndex]):
@@ -237,52 +230,91 @@ class _Pass(Iterator[WeightedIndex]):
     one that has not begun.
     """
 
-    def __init__(self, sampler: LeveragedVolumeSampler) -> None:
-        self._sampler = sampler
-        self._epoch: int | None = None
-        self._position = 0
+    def __init__(self, epochs: Epochs) -> None:
+        self._epochs = epochs
+        self._turn: Turn | None = None
+        self._served = 0
         self._indices = self._serve()
 
     def __next__(self) -> WeightedIndex:
         return next(self._indices)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"epoch": self._epoch, "served": self._position * self._sampler.num_replicas}
+        state: dict[str, Any] = {"epoch": None, "served": self._served}
+        if self._turn is not None:
+            state.update(self._turn._asdict())
+        if isinstance(self._epochs.law, AdaptiveLaw):
+            # The loader takes a batch's state when it hands the batch to a worker. This list goes
+            # on growing, so that what is saved holds the steps that were taken in between.
+            state["journal"] = self._epochs.law.observer.journal.entries
+        return state
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        sampler = self._sampler
-        self._epoch = state["epoch"]
-        self._position = math.ceil(state["served"] / sampler.num_replicas)
-        sampler._resumes = False
-        # The loader loads only when it is iterated, which is after the loop's set_epoch.
-        if sampler._unserved_epoch > sampler.epoch:
-            sampler.set_epoch(sampler._unserved_epoch)
+        self._turn = None if state["epoch"] is None else Turn(state["epoch"], state.get("cycle", 0))
+        self._served = state["served"]
+        if isinstance(self._epochs.law, AdaptiveLaw):
+            self._epochs.law.observer.journal.load(state["journal"])
+        self._epochs.adopt_pass(self._turn, self._served)
 
     def _serve(self) -> Iterator[WeightedIndex]:
-        sampler = self._sampler
-        if self._epoch is None:
-            self._epoch, self._position = sampler._begin_pass()
-        if self._position >= len(sampler):
+        epochs, wrappers = self._epochs, _adapt_to_wrappers(self._epochs)
+        if self._turn is None:
+            self._turn, self._served = epochs.begin_pass(wrappers.skips_batches)
+        ranks, turn, guessed_epoch = epochs.replicas.count(), self._turn, not epochs.is_set
+        first = math.ceil(self._served / ranks)
+        if first >= epochs.share_size:
             return
-        guessed_epoch = not sampler._epoch_is_set
-        rows, weights = (part[self._position :] for part in sampler._own_share(self._epoch))
-        for index in map(WeightedIndex, rows.tolist(), weights.tolist()):
-            self._position += 1
-            if sampler.epoch == self._epoch:
-                sampler._position = self._position
-            elif guessed_epoch and sampler._epoch_is_set:
-                guessed_epoch = False
-                warnings.warn(
-                    f"set_epoch({sampler.epoch}) came after the loader had begun epoch "
-                    f"{self._epoch}, which this pass repeats. To resume under Lightning with "
-                    "workers, add a LeveragedVolumeCallback, or in train_dataloader call "
-                    "sampler.set_epoch(self.trainer.fit_loop.epoch_progress.current.processed).",
-                    stacklevel=2,
-                )
-            yield index
+        self._served, share = first * ranks, epochs.own_share(turn)
+        new_int, num_rows = int.__new__, epochs.num_rows
+        for start in range(first, len(share.rows), _INDICES_AT_ONCE):
+            rows, weights = (part[start : start + _INDICES_AT_ONCE].tolist() for part in share)
+            for row, weight in zip(rows, weights, strict=True):
+                self._served += ranks
+                if epochs.turn == turn:
+                    epochs.served = self._served
+                elif guessed_epoch and epochs.is_set:
+                    guessed_epoch = False
+                    _warn_of_a_late_epoch(epochs.turn.epoch, turn.epoch)
+                index = new_int(WeightedIndex, row)  # half the time of its constructor
+                index.weight, index.num_rows = weight, num_rows
+                yield index
+
+
+def _adapt_to_wrappers(epochs: Epochs) -> Wrappers:
+    wrappers = calling_wrappers()
+    if wrappers.divides_batches:
+        epochs.replicas.leave_to_the_loader()
+    if wrappers.reads_on_one_rank:
+        epochs.share_seed(Ranks())
+    return wrappers
+
+
+def _warn_of_a_late_epoch(wanted: int, begun: int) -> None:
+    warnings.warn(
+        f"set_epoch({wanted}) came after the loader had begun epoch {begun}, which this pass "
+        "repeats. To resume under Lightning with workers, add a LeveragedVolumeCallback, or in "
+        "train_dataloader call "
+        "sampler.set_epoch(self.trainer.fit_loop.epoch_progress.current.processed).",
+        stacklevel=3,
+    )
+
+
+def _count_rows(source: Any) -> int:
+    """The length of a dataset or of features. Only a stream without one is read for it."""
+    if is_dataset(source):
+        return len(unwrapped(source))
+    if isinstance(source, Sized) and not isinstance(source, str | Mapping):
+        return len(source)
+    return factors_of(source).num_rows
 
 
 def _check_mix(value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) <= 1:
         raise ValueError(f"uniform_mix={value!r} is not valid. Pass a number from 0 to 1.")
     return float(value)
+
+
+def _from_first_release(old: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of a sampler that version 0.1.0 pickled whole. A subclass's own stay."""
+    law = LeveragedLaw(old.pop("_ridge"), old.pop("_uniform_mix"), old.pop("_law"))
+    return {"epochs": Epochs.from_first_release(law, old), **old}

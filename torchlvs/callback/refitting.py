@@ -1,0 +1,34 @@
+"""Fitting the module's head on an epoch's rows."""
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningModule, Trainer
+
+from torchlvs.callback._batches import submodule
+from torchlvs.callback._embedding import Embedded, ranks_of
+from torchlvs.data.epochs import Draw
+from torchlvs.head import RidgeHead
+from torchlvs.heads.logistic import LogisticHead
+
+
+def head_named(module: LightningModule, name: str) -> RidgeHead | LogisticHead:
+    """The submodule, if it can be refitted."""
+    head = submodule(module, name, "head")
+    if not isinstance(head, RidgeHead | LogisticHead):
+        raise TypeError(
+            f"head={name!r} is a {type(head).__name__}. Name a RidgeHead or a LogisticHead, or "
+            "leave head out for a layer that the optimiser trains."
+        )
+    return head
+
+
+def refit(trainer: Trainer, name: str, embedded: Embedded, draw: Draw, num_rows: int) -> None:
+    """Fit on the drawn rows, repeats merged, with weights that sum to about ``num_rows``."""
+    totals = np.bincount(draw.rows, draw.weights, minlength=num_rows)[embedded.rows]
+    drawn = torch.from_numpy(totals > 0)
+    own = (embedded.features, embedded.targets, torch.from_numpy(totals))
+    parts = ranks_of(trainer).gather([part[drawn] for part in own] if drawn.any() else None)
+    features, targets, weights = map(torch.cat, zip(*filter(None, parts), strict=True))
+    weights *= num_rows / len(draw.rows)
+    head = head_named(trainer.lightning_module, name)
+    head.fit(features, targets.squeeze(1) if isinstance(head, LogisticHead) else targets, weights)

@@ -1,0 +1,48 @@
+"""The adapter for Fabric and Accelerate, whose loaders wrap a sampler without telling it.
+
+Both set the epoch from a counter that restarts with the process. Accelerate also divides the
+batches among the ranks, and resumes by skipping. Neither offers a hook or leaves a mark on the
+sampler, so they are recognised by their classes on the call stack. Where that fails, a sampler
+behaves as a ``DistributedSampler`` would.
+"""
+
+import inspect
+import sys
+from typing import Any, NamedTuple
+
+_MODULES = ("accelerate.data_loader", "lightning.fabric.wrappers", "lightning_fabric.wrappers")
+_DEPTH = 16
+
+
+class Wrappers(NamedTuple):
+    """What the loader that is calling the sampler does by itself."""
+
+    counts_epochs: bool
+    divides_batches: bool
+    reads_on_one_rank: bool
+    skips_batches: bool
+
+
+def calling_wrappers() -> Wrappers:
+    """Look at the callers."""
+    found = _callers() if any(module in sys.modules for module in _MODULES) else {}
+    dispatches = "DataLoaderDispatcher" in found
+    return Wrappers(
+        counts_epochs=dispatches or "DataLoaderShard" in found or "_FabricDataLoader" in found,
+        divides_batches=dispatches
+        or getattr(found.get("BatchSamplerShard"), "num_processes", 1) > 1,
+        reads_on_one_rank=dispatches,
+        skips_batches=getattr(found.get("SkipBatchSampler"), "skip_batches", 0) > 0,
+    )
+
+
+def _callers() -> dict[str, Any]:
+    found, frame = {}, inspect.currentframe()
+    for _ in range(_DEPTH):
+        if frame is None:
+            break
+        if frame.f_globals.get("__name__") in _MODULES:
+            owner = frame.f_locals.get("self")
+            found[type(owner).__name__] = owner
+        frame = frame.f_back
+    return found
