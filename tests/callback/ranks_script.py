@@ -3,16 +3,20 @@
 import os
 import runpy
 import sys
+from unittest import mock
 
 import torch
 import torch.distributed as dist
 from lightning.pytorch.callbacks import ModelCheckpoint
+from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, Subset
 from torchmetrics import MetricCollection
 
 import torchlvs
+from tests.callback.frameworks import FRAMEWORKS
 from tests.callback.launch import ROOT, SMALL_BACKBONE
 from tests.callback.training import DATASET, INPUTS, TARGETS, Model, fit, new_trainer, raw_inputs
+from torchlvs.callback._embedding import _align_buffers
 
 RANK = int(os.environ.get("RANK", 0))  # pytest imports this file too, for doctests
 DDP = {"strategy": "ddp", "devices": 2}
@@ -85,6 +89,32 @@ def under_lightning():
     }
 
 
+def uneven_batches():
+    """Rank 1 has lost a row of its batch. Rank 0 alone then takes the state."""
+    sampler = torchlvs.LeveragedVolumeSampler(INPUTS, 8, adaptive=True, draw_size=3, seed=0)
+    rows = torch.tensor([[0, 1, 2], [3, 4]][RANK])
+    sampler.observe(rows, rows + 0.5)
+    sampler.set_epoch(1)
+    list(sampler)
+    return sampler.state_dict()["losses"][:6] if RANK == 0 else None
+
+
+def transposed_buffers():
+    layer = torch.nn.Linear(1, 1)
+    layer.register_buffer("table", torch.zeros(2, 3).T)
+    layer.register_buffer("other", torch.zeros(2))
+    model, broadcast, sent = DistributedDataParallel(layer), dist.broadcast, []
+    layer.table += torch.arange(6).view(3, 2) + RANK
+
+    def noting(values, **options):
+        sent.append(values.is_contiguous())
+        broadcast(values, **options)
+
+    with mock.patch.object(dist, "broadcast", noting):
+        _align_buffers(model)
+    return layer.table.tolist(), sent
+
+
 def failure():
     def fails_on_one_rank(module, batch):
         return raw_inputs(module, batch) / (batch[2] != 50)[:, None]
@@ -102,6 +132,13 @@ if __name__ == "__main__":
     seen = {
         **without_lightning(early),
         **under_lightning(),
+        **{
+            (name, adaptive): run(adaptive, 2, f"{name}-{adaptive}")
+            for name, run in FRAMEWORKS.items()
+            for adaptive in (True, False)
+        },
+        "uneven": uneven_batches(),
+        "buffers": transposed_buffers(),
         "recipe": recipe(),
         "failure": failure(),
     }

@@ -3,7 +3,7 @@ import pytest
 import torch
 from sklearn import metrics
 
-from tests.callback import launch
+from tests.callback import frameworks, launch
 from tests.callback.training import INPUTS, TARGETS, SaveSeen, drawn_from, fit, pairs, raw_inputs
 
 
@@ -57,6 +57,31 @@ def test_every_rank_fits_the_head_of_one_process(ranks):
 def test_every_rank_resumes_exactly(ranks):
     for rank in ranks:
         assert rank["resumed"] == [rank["whole"][2:], rank["whole"][6:]]
+
+
+@pytest.mark.parametrize("adaptive", [True, False], ids=["adaptive", "leveraged"])
+@pytest.mark.parametrize("name", frameworks.FRAMEWORKS)
+def test_under_each_framework_the_ranks_serve_each_epoch_once_and_resume(ranks, name, adaptive):
+    runs = [rank[name, adaptive] for rank in ranks]
+    for whole, resumed in runs:
+        assert resumed == {start: whole[start:] for start in frameworks.stops(2)}
+    served = np.array([whole for whole, _ in runs]).swapaxes(0, 1).reshape(3, frameworks.ROWS, 2)
+    sampler = frameworks.new_sampler(adaptive, seed=0)
+    for epoch in served[:1] if adaptive else served:
+        np.testing.assert_allclose(epoch, [(int(i), i.weight) for i in sampler], rtol=1e-5)
+    if adaptive:
+        # In one systematic draw a row's count is within 1 of its expectation, which is 1/weight.
+        for rows, weights in served[1:].swapaxes(1, 2):
+            counts = np.bincount(rows.astype(int))[rows.astype(int)]
+            assert np.abs(counts - 1 / weights).max() < 1 < counts.max()
+
+
+def test_one_rank_holds_the_observations_of_all_even_from_uneven_batches(ranks):
+    np.testing.assert_array_equal(ranks[0]["uneven"], [0.5, 1.5, 2.5, 3.5, 4.5, np.nan])
+
+
+def test_buffers_travel_in_one_contiguous_message(ranks):
+    assert [rank["buffers"] for rank in ranks] == [([[0, 1], [2, 3], [4, 5]], [True])] * 2
 
 
 def test_a_rank_with_nothing_to_embed(ranks):

@@ -1,0 +1,91 @@
+"""Fabric, Accelerate and Lightning in one process. test_ranks.py has them on two ranks."""
+
+import itertools
+
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+from tests.callback import frameworks
+from tests.callback.frameworks import Job, Module
+from tests.callback.training import new_trainer
+from torchlvs import LeveragedVolumeCallback
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:You're resuming from a", "ignore:Be aware that when"
+)
+
+
+def in_a_plain_loop(adaptive):
+    job = Job(adaptive)
+    job.watch()
+    for batch in itertools.chain(*[job.loader] * frameworks.EPOCHS):
+        job.optimiser.zero_grad()
+        job.loss(job.model, batch).backward()
+        job.optimiser.step()
+    return job.seen
+
+
+@pytest.mark.parametrize(
+    ("name", "adaptive", "options"),
+    [
+        ("Fabric", True, {}),
+        ("Accelerate", True, {}),
+        ("Accelerate", False, {}),
+        ("Lightning", True, {"num_workers": 1, "persistent_workers": True}),
+    ],
+)
+def test_whole_and_resumed_runs_serve_the_rows_of_a_plain_loop(name, adaptive, options):
+    whole, resumed = frameworks.FRAMEWORKS[name](adaptive, 1, "saved", **options)
+    assert whole == in_a_plain_loop(adaptive)
+    assert resumed == {start: whole[start:] for start in resumed}
+
+
+def test_an_adaptive_callback_logs_its_gain_embeds_nothing_and_leaves_no_hook():
+    job, calls = Job(adaptive=True), []
+    job.model.register_forward_hook(lambda *_: calls.append(torch.is_grad_enabled()))
+    trainer = new_trainer(LeveragedVolumeCallback(job.sampler, watch="net.2"))
+    trainer.fit(Module(job), job.loader)
+    assert calls == [True] * 16
+    assert trainer.callback_metrics["lvs/estimated_gain"] > 1.2
+    assert not job.model[-1]._forward_hooks
+
+
+def test_arguments_of_the_other_law_are_named():
+    adaptive, leveraged = Job(adaptive=True).sampler, Job(adaptive=False).sampler
+    with pytest.raises(ValueError, match="adaptive=True"):
+        LeveragedVolumeCallback(leveraged, watch="net.2", embed="net")
+    with pytest.raises(TypeError, match="embed is missing"):
+        LeveragedVolumeCallback(leveraged)
+    with pytest.warns(UserWarning, match="last layer as watch"):
+        LeveragedVolumeCallback(adaptive, embed="net")
+
+
+class BesideALongerLoader(Module):
+    def training_step(self, batch):
+        return super().training_step(batch[0])
+
+
+@pytest.mark.parametrize("adaptive", [True, False])
+def test_each_cycle_of_the_shorter_loader_is_a_new_draw_and_resumes(adaptive):
+    def run(*callbacks, ckpt_path=None, **options):
+        job = Job(adaptive, **options)
+        how = {"watch": "net.2"} if adaptive else {"embed": lambda _, batch: batch[0]}
+        trainer = new_trainer(LeveragedVolumeCallback(job.sampler, **how), *callbacks)
+        loaders = [job.loader, DataLoader(range(20))]
+        trainer.fit(BesideALongerLoader(job), loaders, ckpt_path=ckpt_path)
+        return job.seen
+
+    whole = run(frameworks.ModelCheckpoint(".", "{step}", save_top_k=-1, every_n_train_steps=2))
+    assert len({tuple(batch) for batch in whole}) == len(whole) == 40
+    assert run(ckpt_path="step=30.ckpt") == whole[30:]
+    assert run(ckpt_path="step=28.ckpt", num_workers=int(adaptive)) == whole[28:]  # between two
+
+
+def test_a_lightning_without_the_private_attribute_is_named():
+    from torchlvs.callback.private_api import restart_loaders
+
+    trainer = new_trainer()
+    del trainer.fit_loop._data_fetcher
+    with pytest.raises(RuntimeError, match=r"_data_fetcher.*Upgrade torchlvs"):
+        restart_loaders(trainer)
