@@ -28,7 +28,8 @@ def last_figures(label, printed):
     return [float(figure) for figure in line.split()]
 
 
-def test_text_regression_with_a_tiny_encoder(run, tmp_path):
+@pytest.fixture
+def tiny_encoder(tmp_path):
     from transformers import BertConfig, BertModel, BertTokenizerFast
 
     letters = [prefix + letter for prefix in ("", "##") for letter in string.ascii_lowercase]
@@ -37,9 +38,12 @@ def test_text_regression_with_a_tiny_encoder(run, tmp_path):
     BertTokenizerFast.from_pretrained(tmp_path).save_pretrained(tmp_path)
     sizes = {"hidden_size": 12, "intermediate_size": 12, "num_hidden_layers": 1}
     BertModel(BertConfig(vocab_size=len(tokens), **sizes)).save_pretrained(tmp_path)
+    return tmp_path
 
+
+def test_text_regression_with_a_tiny_encoder(run, tiny_encoder, tmp_path):
     small = ["--words", 150, "--budgets", 10, 150, "--draws", 1]
-    printed = run("text_regression.py", "--encoder", tmp_path, *small)
+    printed = run("text_regression.py", "--encoder", tiny_encoder, *small)
     few, every = last_figures("leveraged", printed)
     assert few > every
     assert f"which is {every:.3f}" in printed
@@ -56,3 +60,22 @@ def test_the_backbone_on_one_device(run):
     config = CONFIGS / "backbone.yaml"
     printed = run("lightning_backbone.py", "fit", "--config", config, *launch.SMALL_BACKBONE)
     assert last_figures("val_r2", printed)[0] > 0.8
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_image_classifier(run, tmp_path):
+    small = ["--images=150", "--trainer.max_epochs=4", "--trainer.enable_progress_bar=false"]
+    printed = run("lightning_images.py", "--config", CONFIGS / "images.yaml", *small)
+    assert last_figures("adaptive", printed) != last_figures("shuffled", printed)
+    assert last_figures("adaptive", printed)[0] < 1.8  # guessing gives 2.3
+    assert (tmp_path / "outputs/images.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_text_model_with_a_tiny_encoder(run, tiny_encoder, tmp_path):
+    small = ["--model", tiny_encoder, "--layers=1", "--words=30", "--arguments.use_cpu=true"]
+    small += ["--arguments.learning_rate=0.01", "--arguments.num_train_epochs=25"]
+    printed = run("trainer_text.py", "--config", CONFIGS / "text.yaml", *small)
+    assert last_figures("adaptive", printed) != last_figures("shuffled", printed)
+    assert last_figures("adaptive", printed)[0] < 0.65  # guessing gives 0.69
+    assert (tmp_path / "outputs/text.png").read_bytes().startswith(b"\x89PNG")
