@@ -1,0 +1,1 @@
+"""Training on drawn rows: the steps that it saves, and what it costs."""
