@@ -23,7 +23,7 @@ def test_a_given_ridge_is_a_plain_one_on_tilted_features(pool, count):
         rows.numpy() @ tilt, targets, weights
     )
     shaped = RidgeHead(60, 2, ridge=3.0, dtype=torch.float64).fit(rows, targets, weights, pool=pool)
-    torch.testing.assert_close(shaped(pool), plain(pool.numpy() @ tilt), atol=5e-3, rtol=0)
+    torch.testing.assert_close(shaped(pool), plain(pool.numpy() @ tilt), atol=1e-6, rtol=0)
     assert shaped.fitted_ridge == pytest.approx(3.0)
 
 

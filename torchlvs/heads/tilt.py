@@ -27,8 +27,6 @@ NOISE_RATIO, NOISE_SPREAD = 0.7, 1.0
 _CHANCE_OF_LITTLE_NOISE = 1e-3
 # A ridge that the user gives comes with the third tilt.
 _FIXED_TILT = 2
-# Of the pool's variance, for directions that its sample lacks and the labelled rows may have.
-_LEAST_VARIANCE = 1e-12
 
 
 def fit_tilted(
@@ -55,16 +53,18 @@ def fit_tilted(
     own_spread = torch.linalg.vector_norm(features, dim=0) / total**0.5
     scale = scale.where((scale > 0) | (own_spread == 0), 1 / own_spread)
     with full_precision(factor.device):
-        # The labelled rows join the sample as one more row's worth, so that no direction is lost.
-        spanning = torch.cat([sample - centre * intercept, features / total**0.5]) * scale
-        axes, variances = principal_axes_of(spanning, width)
+        standardised = (sample - centre * intercept) * scale
+        axes, variances = principal_axes_of(standardised, width)
+        if len(variances) < width:
+            # The labelled rows join as one row's worth, so that no direction of theirs is lost.
+            spanning = torch.cat([standardised, features * scale / total**0.5])
+            axes, variances = principal_axes_of(spanning, width)
     coefficients, best_ridge = features.new_zeros(width, targets.shape[1]), 0.0
     if len(variances) and len(features):
         to_axes, unit = (
             scale[:, None] * axes,
             float((sample - centre).square().sum(1).mean()) or 1.0,
         )
-        variances = variances.clamp(min=_LEAST_VARIANCE * variances[0])
         tilts = EMBEDDING_TILTS if embedded else TABLE_TILTS
         # In this unit, a ratio of noise to signal is a ridge on rows of mean weight one.
         unit = (unit if embedded else float(variances.sum())) * total / count

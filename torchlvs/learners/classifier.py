@@ -86,7 +86,15 @@ class ActiveClassifier(Predictor):
             wrong = to_host(torch.stack(repeats).argmax(2) != codes).mean(0).numpy()
             curve[count] = float(np.average(wrong, weights=weights))
         chances = to_host((_steepness(fit) * fit.scale * left_out).softmax(1)).numpy()
-        return report_classes(fit.rows, codes.cpu().numpy(), chances, weights, curve, doubt=DOUBT)
+        report = report_classes(fit.rows, codes.cpu().numpy(), chances, weights, curve, doubt=DOUBT)
+        # Queries avoid rows whose labels happen to agree, which flatters the count of right classes
+        # even for random labels. The indicators' squared error is harder to fool.
+        spread = fit.targets.var(0, correction=0).sum() * len(codes)
+        guessed = spread * (len(codes) / max(len(codes) - 1, 1)) ** 2
+        unexplained = (left_out - fit.targets).square().sum()
+        if report.useful is None and report.curve and unexplained > guessed:
+            return replace(report, useful=False, more_labels_help=None)
+        return report
 
     def _choose(self, count: int) -> np.ndarray:
         if len(self.classes) < 2:
