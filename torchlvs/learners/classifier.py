@@ -26,6 +26,8 @@ _HALF_SHARE_LABELS = 200
 DOUBT = 0.05
 # The factor from fitted indicators to logits is log-normal around this, before any label is seen.
 _USUAL_STEEPNESS, _STEEPNESS_SPREAD = 7.0, 0.5
+# A model that leaves this share of a constant's squared error has learnt nothing.
+_USELESS_SHARE = 0.97
 _FEWEST_UNLABELLED, _LABELS_PER_BAND, _MOST_BANDS = 256, 20, 8
 
 
@@ -92,7 +94,7 @@ class ActiveClassifier(Predictor):
         spread = fit.targets.var(0, correction=0).sum() * len(codes)
         guessed = spread * (len(codes) / max(len(codes) - 1, 1)) ** 2
         unexplained = (left_out - fit.targets).square().sum()
-        if report.useful is None and report.curve and unexplained > guessed:
+        if report.useful is None and report.curve and unexplained > _USELESS_SHARE * guessed:
             return replace(report, useful=False, more_labels_help=None)
         return report
 
