@@ -117,7 +117,7 @@ def run(operator, args, kwargs):
     to_device = from_device if target is None else torch.device(target).type == NAME
     if not (from_device or to_device):
         return operator(*args, **kwargs)
-    if operator.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd):
+    if torch._C._dispatch_has_kernel_for_dispatch_key(operator.name(), "CompositeImplicitAutograd"):
         # Inference mode hands these over whole, and their parts are what the rules are about.
         with _Decomposing():
             return operator._op_dk(torch._C.DispatchKey.CompositeImplicitAutograd, *args, **kwargs)

@@ -52,13 +52,14 @@ def test_waits_are_counted(accelerator, inference):
 
 
 def test_a_model_trains_as_on_the_cpu(accelerator):
-    features, here = torch.randn(8, 3), torch.nn.Linear(3, 2)
+    features, here = torch.randn(8, 3), torch.nn.Linear(3, 2, bias=False)
+    here = torch.nn.Sequential(here, torch.nn.BatchNorm1d(2), torch.nn.Linear(2, 1))
     there = copy.deepcopy(here)
     for model, device in ((here, "cpu"), (there, accelerator.device)):
         optimiser = torch.optim.Adam(model.parameters(), lr=0.1)
         model.to(device)(features.to(device)).square().mean().backward()
         optimiser.step()
-    torch.testing.assert_close(copy.deepcopy(there).cpu().weight, here.weight)
+    torch.testing.assert_close(copy.deepcopy(there).cpu()[0].weight, here[0].weight)
     with torch.autocast(accelerator.device.type, torch.float16):
         assert there(features.to(accelerator.device)).dtype == torch.float16
 

@@ -14,7 +14,7 @@ from torchlvs.linalg.devices import host_zeros, to_host
 from torchlvs.linalg.normal import TallEquations, WideEquations
 from torchlvs.linalg.regression import Axes, Problem, Summary, ridge_coefficients
 from torchlvs.linalg.rows import Rows, check_size
-from torchlvs.linalg.validation import KeptRows, by_leave_one_out
+from torchlvs.linalg.validation import KeptRows, by_leave_one_out, whitened
 
 
 @dataclass(frozen=True)
@@ -38,20 +38,17 @@ def fit_ridge(examples: Examples, ridge: Ridge, intercept: bool) -> Fit:
     """Fit by the normal equations, or by a QR and SVDs if those would lose too many digits."""
     epsilons, sizes = examples.source.epsilons, _target_sizes(examples)
     equations = (
-        TallEquations(examples.batches(), epsilons, intercept)
+        TallEquations(examples.batches, epsilons, intercept)
         if len(examples) > len(epsilons)
         else WideEquations(*examples.whole(), epsilons, intercept)
     )
-    if ridge != "auto":
-        if (coefficients := equations.coefficients(ridge)) is not None:
-            return Fit(coefficients, equations.centring.mean, ridge, sizes)
-    elif (axes := equations.axes()) is not None:
-        best = by_leave_one_out(equations.centring, axes, examples.batches())
-        return Fit(ridge_coefficients(axes, best), equations.centring.mean, best, sizes)
+    if (found := equations.fit(ridge)) is not None:
+        return Fit(found[0], equations.centring.mean, found[1], sizes)
     del equations
 
     def choose(problem: Problem, axes: Axes) -> float:
-        return by_leave_one_out(problem.centring, axes, examples.batches())
+        rows = whitened(problem.centring, axes.whitening, examples.batches())
+        return by_leave_one_out(problem.centring, axes, rows)
 
     summary = Summary(intercept)
     for batch in examples.batches():

@@ -1,19 +1,22 @@
 """Ridge regression by the normal equations, for rows whose condition allows it.
 
 Forming XᵀX or XXᵀ is several times quicker than a QR and an SVD, but squares the condition number.
-So each function here measures it, and returns None unless half of float64's digits survive.
+So each fit here measures it, and returns None unless half of float64's digits survive.
 """
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
 
+from torchlvs._checks import Ridge
 from torchlvs._random import random_stream
 from torchlvs.linalg.frame import rough_mean
 from torchlvs.linalg.rank import reciprocal
-from torchlvs.linalg.regression import Axes, Centring, worst_noise
+from torchlvs.linalg.regression import Axes, Centring, ridge_coefficients, worst_noise
 from torchlvs.linalg.tiling import column_panels, mirror_
+from torchlvs.linalg.validation import by_leave_one_out, whitened
 
 _MAX_CONDITION = 1e8
 # Squares below this have lost digits to underflow, or are about to.
@@ -27,18 +30,24 @@ class TallEquations:
     """XᵀX and XᵀY for centred, weighted rows, summed in one pass.
 
     Args:
-        batches: Float64 features and targets side by side, which are overwritten, and weights.
+        batches: Gives float64 features and targets side by side, to overwrite, and weights.
         epsilons: How finely each feature was rounded.
         intercept: Whether to centre.
     """
 
     def __init__(
-        self, batches: Iterable[tuple[Tensor, Tensor]], epsilons: Tensor, intercept: bool
+        self,
+        batches: Callable[[], Iterable[tuple[Tensor, Tensor]]],
+        epsilons: Tensor,
+        intercept: bool,
     ) -> None:
-        width, count = len(epsilons), 0
-        for table, weights in batches:
+        self._batches, width, count = batches, len(epsilons), 0
+        for table, weights in batches():
             if not count:
-                origin, total = rough_mean(table) * intercept, weights.new_zeros(())
+                origin, total = (
+                    rough_mean(table[:: 1 + len(table) // 64]) * intercept,
+                    weights.new_zeros(()),
+                )
                 products = table.new_zeros(width, table.shape[1])
                 sums, varies = torch.zeros_like(origin), torch.zeros_like(origin)
                 panels = column_panels(width, table.device)
@@ -53,25 +62,32 @@ class TallEquations:
         # Errors scale with the sums as they were before the centre was taken off.
         self._squares = mirror_(products[:, :width]).diagonal().clone()
         self._in_range = bool(
-            products.isfinite().all()
+            products.sum().isfinite()
             & ((self._squares > _LEAST_SQUARE) | (varies[:width] + sums[:width].abs() == 0)).all()
         )
         products.addr_(sums[:width], self.centring.centre, alpha=-1)
         self._gram, self._cross, self._epsilons = products[:, :width], products[:, width:], epsilons
 
-    def coefficients(self, ridge: float) -> Tensor | None:
-        """The fit at a given ridge, shape ``(d, outputs)``."""
+    def fit(self, ridge: Ridge) -> tuple[Tensor, float] | None:
+        """The coefficients ``(d, outputs)`` and the ridge."""
         if not self._in_range:
             return None
+        if ridge == "auto":
+            if (axes := self._axes()) is None:
+                return None
+            rows = whitened(self.centring, axes.whitening, self._batches())
+            best = by_leave_one_out(self.centring, axes, rows)
+            return ridge_coefficients(axes, best), best
         # A constant column gets an equation of its own, whose answer is zero.
-        added = ridge + (self._squares == 0).double()
+        added, matrix = ridge + (self._squares == 0).double(), self._gram.clone()
+        matrix.diagonal().add_(added)
         least = 0.0 if ridge else self._noise() ** 2
-        return _solve(self._gram + added.diag(), self._squares + added, self._cross, least)
+        solved = _solve(matrix, self._squares + added, self._cross, least)
+        return None if solved is None else (solved, ridge)
 
-    def axes(self) -> Axes | None:
-        """The axes along which a ridge acts."""
+    def _axes(self) -> Axes | None:
         live = (self._squares > 0).nonzero()[:, 0]
-        if not self._in_range or not len(live):
+        if not len(live):
             return None
         squares, vectors = torch.linalg.eigh(self._gram[live][:, live])
         largest = self._squares.max()
@@ -97,40 +113,39 @@ class WideEquations:
         table.sub_(centre).mul_(roots[:, None])
         self._rows, self._targets = table[:, : len(epsilons)], table[:, len(epsilons) :]
         self._gram, self._epsilons = self._rows @ self._rows.T, epsilons
-        self._constant = roots / total.sqrt() * intercept
-        self._in_range = bool(self._gram.isfinite().all() & (self._gram.trace() > _LEAST_SQUARE))
+        self._weights = weights
 
-    def coefficients(self, ridge: float) -> Tensor | None:
-        """The fit at a given ridge, shape ``(d, outputs)``."""
-        if not self._in_range:
+    def fit(self, ridge: Ridge) -> tuple[Tensor, float] | None:
+        """The coefficients ``(d, outputs)`` and the ridge."""
+        # No entry is larger than those of the diagonal, and a NaN shows there too.
+        typical = float(self._gram.diagonal().mean())
+        if not _LEAST_SQUARE < typical < math.inf:
             return None
-        if ridge == 0:
-            axes = self.axes()
-            return None if axes is None else axes.whitening @ axes.targets
+        if ridge == "auto" or ridge == 0:
+            return self._fit_on_axes(ridge)
         # Centring leaves a null direction, in which the targets have no part. Fill it in.
-        typical = self._gram.diagonal().mean()
-        matrix = torch.addr(self._gram, self._constant, self._constant * typical)
+        constant = (self._weights / self._weights.sum()).sqrt() * self.centring.intercept
+        matrix = torch.addr(self._gram, constant, constant, alpha=typical)
         matrix.diagonal().add_(ridge)
         solved = _solve(matrix, matrix.diagonal().clone(), self._targets, 0.0)
-        return None if solved is None else self._rows.T @ solved
+        return None if solved is None else (self._rows.T @ solved, ridge)
 
-    def axes(self) -> Axes | None:
-        """The axes along which a ridge acts."""
-        if not self._in_range:
-            return None
-        squares, left = torch.linalg.eigh(self._gram)
+    def _fit_on_axes(self, ridge: Ridge) -> tuple[Tensor, float] | None:
+        squares, vectors = torch.linalg.eigh(self._gram)
         nulls = int((squares < squares[-1] / _MAX_CONDITION).sum())
-        values, scaled = squares[nulls:].sqrt(), self._rows.T @ left
-        peaks = self._rows.abs().amax(0)
-        norms = peaks * torch.linalg.vector_norm(self._rows * reciprocal(peaks), dim=0)
+        values, left = squares[nulls:].sqrt(), vectors[:, nulls:]
         # Centring and repeated rows leave directions that are null in every column's own unit.
         # One that is only small, or that is kept although it is rounding, needs the careful path.
-        left_out = torch.linalg.vector_norm(scaled[:, :nulls] * reciprocal(norms)[:, None])
+        norms = self._rows.square().sum(0).sqrt()
+        left_out = torch.linalg.vector_norm(vectors[:, :nulls].T @ self._rows * reciprocal(norms))
         noise = worst_noise(self.centring, norms, self._epsilons)
         if not (left_out < _NULL) & (values[0] > noise * norms.max()):
             return None
-        right = scaled[:, nulls:] / values
-        return Axes(values, right, right / values, left[:, nulls:].T @ self._targets)
+        # The fit is a combination of the rows, so these axes give each row's part in it.
+        axes = Axes(values, left / values, left[:0], left.T @ self._targets)
+        if ridge == "auto":
+            ridge = by_leave_one_out(self.centring, axes, [(left, self._targets, self._weights)])
+        return self._rows.T @ ridge_coefficients(axes, ridge), ridge
 
 
 def _solve(matrix: Tensor, sizes: Tensor, right_side: Tensor, least: float) -> Tensor | None:

@@ -18,10 +18,22 @@ _MAX_RIDGES = 160
 _INTERPOLATED = 1e-9
 _FEWEST_KEPT_ROWS = 1024
 
+# Centred, weighted rows on the axes' left singular vectors, their targets, and their weights.
+Whitened = tuple[Tensor, Tensor, Tensor]
 
-def by_leave_one_out(
-    centring: Centring, axes: Axes, batches: Iterable[tuple[Tensor, Tensor]]
-) -> float:
+
+def whitened(
+    centring: Centring, whitening: Tensor, batches: Iterable[tuple[Tensor, Tensor]]
+) -> Iterator[Whitened]:
+    """Put batches of features and targets, side by side, on the axes."""
+    parts, width = [centring.origin, centring.centre, whitening], len(whitening)
+    for table, weights in batches:
+        origin, centre, whitening = parts = [part.to(table.device) for part in parts]
+        centred = (table - origin).sub_(centre).mul_(weights.sqrt()[:, None])
+        yield centred[:, :width] @ whitening, centred[:, width:], weights
+
+
+def by_leave_one_out(centring: Centring, axes: Axes, batches: Iterable[Whitened]) -> float:
     """The ridge with the least Σ wᵢ·(error on row i of the fit without row i)².
 
     Leaving a row out removes its whole weight, and its error counts with that weight, so that the
@@ -56,13 +68,14 @@ class KeptRows:
     def best_ridge(self, centring: Centring, axes: Axes, residual: float) -> float:
         """As :func:`by_leave_one_out`, given the loss of least squares on all rows."""
         self._keep_above(self._threshold)
+        rows = whitened(centring, axes.whitening, self._parts)
         if not self._threshold:
-            return by_leave_one_out(centring, axes, self._parts)
+            return by_leave_one_out(centring, axes, rows)
         # The loss on the fitted rows is known. The sample need only say what leaving out adds.
         ridges, (_, weights) = _candidates(axes), self._parts[0]
         total = residual + axes.targets.square().sum(1) @ axes.shrinkage(ridges).square()
         stands_for = (self._threshold / weights).square().clamp(min=1)
-        for errors, slack in _row_errors(centring, axes, ridges, self._parts):
+        for errors, slack in _row_errors(centring, axes, ridges, rows):
             total += (stands_for @ (errors / slack.square() - errors)).to(total.device)
         return _best(ridges, total)
 
@@ -78,29 +91,23 @@ class KeptRows:
 
 
 def _row_errors(
-    centring: Centring, axes: Axes, ridges: Tensor, batches: Iterable[tuple[Tensor, Tensor]]
+    centring: Centring, axes: Axes, ridges: Tensor, batches: Iterable[Whitened]
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """For each batch, the weighted squared residuals and 1 − leverage: ``(rows, ridges)``."""
-    width, rank = axes.whitening.shape
-    parts = [centring.origin, centring.centre, axes.whitening, axes.targets, axes.shrinkage(ridges)]
-    for table, weights in batches:
-        parts = [part.to(table.device) for part in parts]
-        origin, centre, whitening, targets, shrinkage = parts
-        centred = (table - origin).sub_(centre).mul_(weights.sqrt()[:, None])
-        whitened = centred[:, :width] @ whitening
+    rank, along, shrinkage = len(axes.values), axes.targets, axes.shrinkage(ridges)
+    for rows, targets, weights in batches:
+        along, shrinkage, squares = along.to(rows.device), shrinkage.to(rows.device), rows.square()
         # Residual and 1 − leverage are each the unpenalised part plus what the ridge adds, so
         # that neither cancels when the fit nearly interpolates.
-        unexplained = 1 - whitened.square().sum(1)
+        unexplained = 1 - squares.sum(1)
         if centring.intercept:
             unexplained -= weights / centring.total_weight
         inexact = (unexplained > _INTERPOLATED) & (centring.num_rows > rank + centring.intercept)
-        slack = (unexplained * inexact)[:, None] + whitened.square() @ shrinkage
-        residuals = (centred[:, width:] - whitened @ targets) * inexact[:, None]
+        slack = (unexplained * inexact)[:, None] + squares @ shrinkage
+        residuals = (targets - rows @ along) * inexact[:, None]
         errors = torch.zeros_like(slack)
-        for residual, target in zip(residuals.T, targets.T, strict=True):
-            errors += torch.addmm(
-                residual[:, None], whitened, target[:, None] * shrinkage
-            ).square_()
+        for residual, target in zip(residuals.T, along.T, strict=True):
+            errors += torch.addmm(residual[:, None], rows, target[:, None] * shrinkage).square_()
         yield errors, slack
 
 
