@@ -1,11 +1,13 @@
 """The time of quadrature, the pool's two passes included: python -m benchmarks.labels_cost."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import torch
 
 from benchmarks.peers import lcmd
 from benchmarks.speed.timing import take_turns
+from benchmarks.tables import print_table
 from torchlvs import select
 
 # Rows, columns, budget, and whether to time LCMD too.
@@ -19,16 +21,19 @@ CASES = (
 )
 
 
-def main() -> None:
-    print(f"Threads: {torch.get_num_threads()}. The best of three, in seconds.\n")
-    print("| Pool | Budget | quadrature | LCMD |\n| --- | --- | --- | --- |")
+def rows() -> Iterator[list[str]]:
     for num_rows, num_columns, budget, with_peer in CASES:
         features = torch.randn(num_rows, num_columns, generator=torch.Generator().manual_seed(0))
         runs = [partial(select, features, budget, method="quadrature", seed=0)]
         runs += [partial(lcmd, features, budget, 0)] * with_peer
         times = take_turns(runs, 3)
         ours, peer, *_ = [*(f"{min(taken):.2f}" for taken in times), ""]
-        print(f"| {num_rows:,} × {num_columns} | {budget:,} | {ours} | {peer} |", flush=True)
+        yield [f"{num_rows:,} × {num_columns}", f"{budget:,}", ours, peer]
+
+
+def main() -> None:
+    title = f"Seconds on {torch.get_num_threads()} threads, the best of three"
+    print_table(["Pool", "Budget", "quadrature", "LCMD"], rows(), title)
 
 
 if __name__ == "__main__":

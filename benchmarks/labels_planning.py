@@ -1,12 +1,15 @@
 """Whether plan and assess keep their word: python -m benchmarks.labels_planning DATA_FOLDER."""
 
 import argparse
+from collections.abc import Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.datasets import load_embeddings, load_tables
+from benchmarks.datasets import load_tables
+from benchmarks.embeddings import load_set
+from benchmarks.tables import print_table
 from torchlvs import Pool, RidgeHead, assess, plan, select
 
 
@@ -24,28 +27,29 @@ def measure(pool: Pool, features: Tensor, targets: Tensor, budget: int, seeds: i
     return np.array(runs)
 
 
+def rows(folder: str, seeds: int) -> Iterator[list[object]]:
+    for name, (features, targets) in load_tables(folder).items():
+        pool = Pool(features)
+        planned = plan(pool, excess_loss=0.1)
+        runs = measure(pool, features, targets, planned.budget, seeds)
+        means, errors = runs.mean(0), runs.std(0, ddof=1) / seeds**0.5
+        yield [
+            *(name, f"{planned.unevenness:.2f}", planned.expected_gain, planned.budget),
+            *(f"{means[i]:.3f} ± {errors[i]:.3f}" for i in (0, 1)),
+            f"{100 * means[2]:.1f}% ± {100 * errors[2]:.1f}",
+        ]
+    for name in ("words/minilm", "sentences/minilm"):
+        planned = plan(load_set(folder, name)[0], excess_loss=0.1)
+        yield [name, f"{planned.unevenness:.2f}", planned.expected_gain, planned.budget, "", "", ""]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", help="the data folder")
     parser.add_argument("--seeds", type=int, default=200)
     options = parser.parse_args()
-    print("| Pool | Unevenness | Gain | Budget | Excess loss | Estimated | Coverage |")
-    print("| --- " * 7 + "|")
-    for name, (features, targets) in load_tables(options.folder).items():
-        pool = Pool(features)
-        planned = plan(pool, excess_loss=0.1)
-        runs = measure(pool, features, targets, planned.budget, options.seeds)
-        means, errors = runs.mean(0), runs.std(0, ddof=1) / options.seeds**0.5
-        print(
-            f"| {name} | {planned.unevenness:.2f} | {planned.expected_gain} | {planned.budget} "
-            f"| {means[0]:.3f} ± {errors[0]:.3f} | {means[1]:.3f} ± {errors[1]:.3f} "
-            f"| {100 * means[2]:.1f}% ± {100 * errors[2]:.1f} |",
-            flush=True,
-        )
-    for name, (features, _) in load_embeddings(options.folder).items():
-        planned = plan(features, excess_loss=0.1)
-        verdict = f"{planned.unevenness:.2f} | {planned.expected_gain}"
-        print(f"| {name} | {verdict} | {planned.budget} | | | |")
+    header = ["Pool", "Unevenness", "Gain", "Budget", "Excess loss", "Estimated", "Coverage"]
+    print_table(header, rows(options.folder, options.seeds))
 
 
 if __name__ == "__main__":

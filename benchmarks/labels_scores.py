@@ -7,18 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.datasets import OUTPUTS, load_embeddings, load_tables
+from benchmarks.datasets import OUTPUTS
 from benchmarks.peers import NESTED, PEERS, cached_rows
 from torchlvs import Pool, RidgeHead, select
 from torchlvs._checks import Ridge
 from torchlvs._storage import replacing
 
-OWN_METHODS = ("quadrature", "leveraged", "uniform")
-TABLE_MULTIPLES = (2, 5, 10)
-EMBEDDING_BUDGETS = (50, 100, 200, 400, 800)
-
-# By head: shape (seeds, budgets, 2), the excess loss on all rows and on the unlabelled ones.
-Scores = dict[str, np.ndarray]
+WEIGHTED_METHODS = ("quadrature", "leveraged", "rescaled", "volume", "leverage_iid")
+# Labels per dimension.
+MULTIPLES = (2, 5, 10)
 
 
 @dataclass
@@ -26,44 +23,24 @@ class Task:
     name: str
     features: Tensor
     targets: Tensor
-    is_table: bool
 
     @cached_property
     def pool(self) -> Pool:
         return Pool(self.features)
 
     @cached_property
-    def prepared(self) -> Tensor:
-        """What the peers get. Our methods get the features as they come."""
-        centred = self.features - self.features.mean(0)
-        return centred / self.features.std(0) if self.is_table else centred
-
-    @property
-    def budgets(self) -> tuple[int, ...]:
-        if self.is_table:
-            return tuple(multiple * self.pool.rank for multiple in TABLE_MULTIPLES)
-        return EMBEDDING_BUDGETS
+    def standardised(self) -> Tensor:
+        """What the peers and random rows get. Our methods get the features as they come."""
+        return (self.features - self.features.mean(0)) / self.features.std(0)
 
     @cached_property
-    def best_errors(self) -> Tensor:
-        return self.squared_errors(self.features, torch.arange(len(self.targets)), None, 0.0)
+    def least_loss(self) -> float:
+        return self.loss(self.features, torch.arange(len(self.targets)), None, 0.0)
 
-    def squared_errors(
-        self, features: Tensor, rows: Tensor, weights: Tensor | None, ridge: Ridge
-    ) -> Tensor:
+    def loss(self, features: Tensor, rows: Tensor, weights: Tensor | None, ridge: Ridge) -> float:
         head = RidgeHead(features.shape[1], ridge=ridge, dtype=features.dtype)
         head.fit(features[rows], self.targets[rows], weights)
-        return (head(features)[:, 0] - self.targets).square()
-
-    def excess(self, errors: Tensor, rows: Tensor) -> tuple[float, float]:
-        best = self.best_errors
-        rest = (errors.sum() - errors[rows].sum()) / (best.sum() - best[rows].sum())
-        return float(errors.sum() / best.sum()) - 1, float(rest) - 1
-
-
-def load_tasks(folder: str) -> list[Task]:
-    tables = [Task(name, *data, True) for name, data in load_tables(folder).items()]
-    return tables + [Task(name, *data, False) for name, data in load_embeddings(folder).items()]
+        return float((head(features)[:, 0] - self.targets).square().sum())
 
 
 def cell_sizes(features: Tensor, rows: Tensor) -> Tensor:
@@ -74,42 +51,45 @@ def cell_sizes(features: Tensor, rows: Tensor) -> Tensor:
     return torch.from_numpy(np.bincount(nearest, minlength=len(rows)).clip(1)).double()
 
 
-def score_once(task: Task, method: str, budget: int, seed: int) -> dict[str, tuple[float, float]]:
-    ridges: dict[str, Ridge] = {"auto ridge": "auto"}
-    if task.is_table:
-        ridges["no ridge"] = 0.0
+def score_once(task: Task, method: str, multiple: int, seed: int) -> dict[str, float]:
+    """The excess loss of one selection, by head."""
+    budget = multiple * task.pool.rank
     if method in PEERS:
-        drawn = task.budgets[-1] if method in NESTED else budget
-        rows = cached_rows(method, task.name, task.prepared, drawn, seed)[:budget]
+        drawn = MULTIPLES[-1] * task.pool.rank if method in NESTED else budget
+        rows = cached_rows(method, task.name, task.standardised, drawn, seed)[:budget]
     else:
         selection = select(task.pool, budget, method=method, seed=seed)
         rows = selection.indices
-    if method in ("quadrature", "leveraged"):
+    ridges: dict[str, Ridge] = {"no ridge": 0.0}
+    if method in WEIGHTED_METHODS:
         features, weightings = task.features, {"own weights": selection.weights}
-        if task.is_table:
-            del ridges["auto ridge"]
-        else:
-            ridges["selection's ridge"] = selection.ridge or "auto"
     else:
-        features = task.prepared
+        features, ridges["auto ridge"] = task.standardised, "auto"
         weightings = {"equal weights": None, "cell sizes": cell_sizes(features, rows)}
     return {
-        f"{weighting}, {penalty}": task.excess(
-            task.squared_errors(features, rows, weights, ridge), rows
-        )
+        f"{weighting}, {penalty}": task.loss(features, rows, weights, ridge) / task.least_loss - 1
         for weighting, weights in weightings.items()
         for penalty, ridge in ridges.items()
     }
 
 
-def score(task: Task, method: str, seeds: int, reuse: bool) -> Scores:
-    """Score a method on a task. Results are stored, and read back for peers or with ``reuse``."""
-    cache = OUTPUTS / "labels" / f"{task.name}-{method}-{seeds}.npz"
-    if not (cache.exists() and (reuse or method in PEERS)):
-        runs = [[score_once(task, method, k, seed) for k in task.budgets] for seed in range(seeds)]
-        scores = {head: [[run[head] for run in row] for row in runs] for head in runs[0][0]}
-        cache.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(cache) as scratch:
-            np.savez(scratch, **scores)
-    with np.load(cache) as stored:
-        return dict(stored)
+def score(
+    tasks: list[Task], method: str, seeds: int, reuse: bool, multiples: tuple[int, ...] = MULTIPLES
+) -> dict[str, np.ndarray]:
+    """Excess losses by head, of shape (seeds, tasks, multiples).
+
+    Results are stored, and read back for peers or with ``reuse``.
+    """
+    by_task = []
+    for task in tasks:
+        name = "-".join(map(str, (task.name, method, seeds, *multiples)))
+        cache = OUTPUTS / "labels" / f"{name}.npz"
+        if not (cache.exists() and (reuse or method in PEERS)):
+            runs = [[score_once(task, method, k, seed) for k in multiples] for seed in range(seeds)]
+            scores = {head: [[run[head] for run in row] for row in runs] for head in runs[0][0]}
+            cache.parent.mkdir(parents=True, exist_ok=True)
+            with replacing(cache) as scratch:
+                np.savez(scratch, **scores)
+        with np.load(cache) as stored:
+            by_task.append(dict(stored))
+    return {head: np.stack([scores[head] for scores in by_task], axis=1) for head in by_task[0]}

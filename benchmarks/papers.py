@@ -1,17 +1,13 @@
-"""Redraw the volume-sampling papers' experiments: loss against sample size, over 100 runs.
-
-Run ``python -m benchmarks.papers DATA_FOLDER``. Without one, only the lower-bound instance runs.
-"""
+"""Redraw the papers' instance on which volume sampling stalls: python -m benchmarks.papers."""
 
 import argparse
 import math
 from pathlib import Path
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from benchmarks.datasets import TABLES, load_table
+from benchmarks.tables import print_table
 from torchlvs import Pool, select
 from torchlvs._storage import replacing
 
@@ -22,8 +18,6 @@ STYLES = {
     "rescaled": ("leveraged volume, the paper's (rescaled)", "#56B4E9", "v"),
     "leveraged": ("leveraged volume, distinct rows (leveraged)", "#0072B2", "o"),
 }
-TABLE_METHODS = ("volume", "leverage_iid", "rescaled", "leveraged")
-MULTIPLES = (1, 2, 3, 5, 10, 20)
 ROWS, WIDTH = 400, 20
 SIZES = (20, 30, 40, 60, 100, 150, 200, 300)
 
@@ -52,28 +46,20 @@ def standard_error(values: np.ndarray) -> np.ndarray:
     return values.std(-1, ddof=1) / math.sqrt(values.shape[-1])
 
 
-def draw_curves(axes: Axes, sizes: list[int], curves: Curves) -> None:
+def draw_curves(curves: Curves, bound: np.ndarray, path: Path) -> None:
+    figure = Figure(figsize=(7.5, 4.6), layout="constrained")
+    axes = figure.subplots()
     for method, excess in curves.items():
         label, colour, marker = STYLES[method]
         mean, error = excess.mean(1), standard_error(excess)
-        axes.plot(sizes, mean, marker=marker, markersize=3.5, color=colour, label=label)
-        axes.fill_between(sizes, mean - error, mean + error, color=colour, alpha=0.2, linewidth=0)
-    # Near k = d, independent rows can miss by a factor of 10⁹, which would flatten the rest.
+        axes.plot(SIZES, mean, marker=marker, markersize=3.5, color=colour, label=label)
+        axes.fill_between(SIZES, mean - error, mean + error, color=colour, alpha=0.2, linewidth=0)
+    axes.plot(SIZES, bound, "k--", linewidth=1, label="lower bound for volume")
     lowest = min(excess.mean(1).min() for excess in curves.values())
-    axes.set(yscale="log", ylim=(lowest / 2, 30))
+    axes.set(yscale="log", ylim=(lowest / 2, 30), xlabel="sample size k", ylabel="mean excess loss")
     axes.grid(alpha=0.25)
-
-
-def cells(curves: Curves, place: int) -> str:
-    runs = (excess[place] for excess in curves.values())
-    return " | ".join(f"{each.mean():.3g} ± {standard_error(each):.2g}" for each in runs)
-
-
-def print_header(*columns: str) -> None:
-    print(f"\n| {' | '.join(columns)} |\n|{' --- |' * len(columns)}")
-
-
-def save(figure: Figure, path: Path) -> None:
+    axes.set_title(f"The lower-bound instance, n = {ROWS}, d = {WIDTH}")
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
     with replacing(path) as scratch:
         figure.savefig(scratch, dpi=90, format="png")
 
@@ -87,53 +73,23 @@ def lower_bound(output: Path, runs: int) -> None:
     pool = Pool(design, intercept=False)
     curves = {name: excess_losses(pool, design, targets, name, sizes, runs) for name in STYLES}
     bound = leverage + leverage**2 * (ROWS - np.array(sizes)) / (ROWS - WIDTH) - 1
-    print_header("k", "Bound for volume", *curves, "volume: runs at 0.5 or more")
+    rows = []
     for place, size in enumerate(sizes):
+        at_size = (excess[place] for excess in curves.values())
+        means = (f"{each.mean():.3g} ± {standard_error(each):.2g}" for each in at_size)
         share = (curves["volume"][place] >= 0.5).mean()
-        print(f"| {size} | {bound[place]:.2f} | {cells(curves, place)} | {share:.0%} |")
-
-    figure = Figure(figsize=(7.5, 4.6), layout="constrained")
-    axes = figure.subplots()
-    draw_curves(axes, sizes, curves)
-    axes.plot(sizes, bound, "k--", linewidth=1, label="lower bound for volume")
-    axes.set(xlabel="sample size k", ylabel="mean excess loss")
-    axes.set_title(f"The lower-bound instance, n = {ROWS}, d = {WIDTH}")
-    figure.legend(loc="outside lower center", ncols=2, frameon=False)
-    save(figure, output / "papers-lower-bound.png")
-
-
-def tables(folder: Path, output: Path, runs: int) -> None:
-    figure = Figure(figsize=(11, 8), layout="constrained")
-    names = sorted(TABLES, key=lambda name: name != "cpusmall")
-    print_header("Table", "d", *(f"{method}, k = 5d" for method in TABLE_METHODS))
-    for axes, name in zip(figure.subplots(3, 4).flat, names, strict=True):
-        features, targets = (part.numpy() for part in load_table(folder, name))
-        pool, centred = Pool(features), features - features.mean(0)
-        design = np.c_[np.ones(len(features)), centred / np.maximum(centred.std(0), 1e-300)]
-        sizes = [multiple * pool.rank for multiple in MULTIPLES]
-        curves = {
-            method: excess_losses(pool, design, targets, method, sizes, runs)
-            for method in TABLE_METHODS
-        }
-        print(f"| {name} | {pool.rank} | {cells(curves, MULTIPLES.index(5))} |", flush=True)
-        draw_curves(axes, sizes, curves)
-        axes.set_xlabel("sample size k", fontsize=9)
-        axes.set_title(f"{name}, {len(pool):,} × {pool.rank}", fontsize=10)
-    figure.supylabel("mean excess loss", fontsize=11)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
-    save(figure, output / "papers-tables.png")
+        rows.append([size, f"{bound[place]:.2f}", *means, f"{share:.0%}"])
+    print_table(["k", "Bound for volume", *curves, "volume: runs at 0.5 or more"], rows)
+    draw_curves(curves, bound, output / "papers-lower-bound.png")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, nargs="?", help="the folder with the tables")
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--output", type=Path, default=Path("docs/images"))
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)
     lower_bound(arguments.output, arguments.runs)
-    if arguments.data:
-        tables(arguments.data, arguments.output, arguments.runs)
 
 
 if __name__ == "__main__":
