@@ -2,24 +2,25 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test format reference benchmark-env
+.PHONY: demo test format docs benchmark-env
 .SECONDARY:
 
 demo: $(VENV)/has-examples
-	$(BIN)/python examples/active_regression.py
+	$(BIN)/python examples/text_regression.py
 
 test: $(VENV)/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mkdocs build --strict
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 format: $(VENV)/has-dev
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
 
-reference: $(VENV)/has-dev
-	$(BIN)/python docs/build_reference.py
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
 
 benchmark-env: $(VENV)/has-benchmarks
 

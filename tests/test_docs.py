@@ -1,4 +1,4 @@
-"""The manual's code runs, its links lead somewhere, and its reference is current."""
+"""The manual's code runs, and its links lead somewhere."""
 
 import re
 import runpy
@@ -44,18 +44,13 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), link
 
 
-def test_the_reference_matches_the_docstrings():
-    built = runpy.run_path(str(ROOT / "docs/build_reference.py"))["build"]()
-    assert (ROOT / "docs/reference.md").read_text("utf-8") == built, "run `make reference`"
-
-
-def test_the_readme_example_runs_from_a_built_wheel(tmp_path):
+def test_the_readme_examples_run_from_a_built_wheel(tmp_path):
     build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT]
     subprocess.run(build, check=True, capture_output=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path)
     assert (tmp_path / "torchlvs/py.typed").exists()
-    code = python_blocks(ROOT / "README.md")[0] + "import torchlvs; print(torchlvs.__file__)"
+    code = "\n".join([*python_blocks(ROOT / "README.md"), "import torchlvs; print(torchlvs.__file__)"])
     run = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, check=True, capture_output=True, text=True
     )

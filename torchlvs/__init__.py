@@ -59,7 +59,7 @@ _HOME_OF = {
     "plan": "diagnostics.planning",
     "select": "methods._select",
 }
-_SUBPACKAGES = ("dpp", "embed", "lowrank", "plots", "volume")
+_SUBPACKAGES = ("dpp", "embed", "hf", "lowrank", "plots", "volume")
 
 __all__ = list(_HOME_OF)
 
