@@ -38,6 +38,8 @@ def embedding(kind):
         rows[:, :5] *= [1e-33, 0, 1e4, 1e-8, 1e3]
     elif kind == "spikes":
         rows = rng.standard_normal((ROWS, 15)) @ rng.standard_normal((15, COLUMNS)) + rows
+    elif kind == "two strong directions":
+        rows += 3 * rng.standard_normal((ROWS, 2)) @ rng.standard_normal((2, COLUMNS))
     elif kind == "copies":
         rows[:, 80:] = rows[:, :80]
     return rows
@@ -45,7 +47,8 @@ def embedding(kind):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
-    "kind", ["flat", "steep", "layer norm", "unlike units", "spikes", "copies"]
+    "kind",
+    ["flat", "steep", "layer norm", "unlike units", "spikes", "two strong directions", "copies"],
 )
 def test_the_ridge_and_its_leverage_are_accurate_without_a_whitening(kind, dtype):
     features = embedding(kind).astype(dtype)
@@ -59,23 +62,24 @@ def test_the_ridge_and_its_leverage_are_accurate_without_a_whitening(kind, dtype
     assert not is_whitened(factors)
 
 
-@pytest.mark.parametrize("ridge", [1e-7, 1e30])
+@pytest.mark.parametrize("ridge", [1e-4, 1e30])
 def test_what_is_too_ill_conditioned_is_left_to_the_whitening(ridge):
-    features = embedding("spikes").astype(np.float32)
+    features = embedding("copies").astype(np.float32)
     factors = factors_of(features, ridge)
     expected = reference.leverage(features, ridge=ridge)
     np.testing.assert_allclose(factors.scores(ridge).local, expected, 1e-3)
     assert is_whitened(factors)
 
 
-def test_a_gram_matrix_that_the_data_contradicts_is_not_used():
-    features = embedding("layer norm").astype(np.float32)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_gram_matrix_that_the_data_contradicts_is_not_used(dtype):
+    features = embedding("layer norm").astype(dtype)
     factors = Pool(features)._factors
-    factors.cholesky.gram.correlations.diagonal().add_(1e-3)
-    assert factors.cholesky.squared_norms(300.0) is None
-    assert columns.draw_by_columns(factors, 300.0, ROWS, np.random.default_rng(0)) is None
+    factors.cholesky.gram.correlations.diagonal().add_(1e-2)
     expected = reference.leverage(features, ridge=300.0)
-    np.testing.assert_allclose(factors.scores(300.0).local, expected, 1e-3)
+    np.testing.assert_allclose(factors.scores(300.0).local, expected, 1e-4)
+    root = factors.cholesky.confirmed_root(300.0)
+    assert root is None if dtype == np.float64 else root.gram.dtype == torch.float64
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32, torch.float64])

@@ -15,7 +15,6 @@ from torchlvs.dpp._rejection import draw_projection
 from torchlvs.linalg.cholesky import InverseRoot
 from torchlvs.linalg.devices import full_precision, host_zeros, to_host
 from torchlvs.linalg.factors import Factors
-from torchlvs.linalg.gram import Gram
 from torchlvs.linalg.norms import as_triangle, measure_norms
 from torchlvs.linalg.sources import StreamSource
 from torchlvs.linalg.tall import RESOLUTION
@@ -38,9 +37,9 @@ def draw_by_columns(
     if factors.cholesky is None or ridge == 0:
         return None
     factors.scores(ridge)
-    root, gram = factors.cholesky.confirmed_root(ridge), factors.cholesky.gram
-    if root is None:
+    if (root := factors.cholesky.confirmed_root(ridge)) is None:
         return None
+    gram = root.gram
     ranks, room = gram.rows.ranks, limit - gram.intercept
     for _ in range(_TRIES if ranks.gather(root.dimension <= room)[0] else 0):
         columns = ranks.gather(draw_columns(root, rng))[0]
@@ -51,7 +50,7 @@ def draw_by_columns(
         )
         # Only rounding can have let in columns that depend on each other.
         if (values > RESOLUTION[gram.dtype]).all():
-            return _draw_rows(factors, gram, root, columns, vectors / values.sqrt(), rng)
+            return _draw_rows(factors, root, columns, vectors / values.sqrt(), rng)
     return None
 
 
@@ -92,13 +91,13 @@ def _decide(kernel: np.ndarray, uniforms: np.ndarray) -> tuple[Tensor, np.ndarra
 
 def _draw_rows(
     factors: Factors,
-    gram: Gram,
     root: InverseRoot,
     columns: Tensor,
     whitening: Tensor,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """The projection DPP of the ``columns``, whose correlations ``whitening`` whitens."""
+    gram = root.gram
     rows, frame, constant = gram.rows, gram.frame, int(gram.intercept)
     # The ridge leverage among all columns, times this, bounds the leverage among these.
     magnified = torch.linalg.matrix_norm(whitening * root.penalty[columns, None].sqrt(), 2)

@@ -4,11 +4,13 @@ The two eigendecompositions behind a whitening and its spectrum take longer than
 there are thousands of columns. A ridge needs neither: with R the columns' correlations and P the
 ridge in those units, one Cholesky factorisation gives a triangular W with W·Wᵀ = (R + P)⁻¹.
 
-Whatever is too ill-conditioned for this gets None, and is left to the whitening.
+Where a few directions hold nearly all the variance, R is summed again in float64. Whatever is too
+ill-conditioned even so gets None, and is left to the whitening.
 """
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -17,7 +19,7 @@ from torch import Tensor
 from torchlvs._random import random_stream
 from torchlvs.linalg.devices import HOST, full_precision, to_host
 from torchlvs.linalg.gram import Gram
-from torchlvs.linalg.norms import measure_norms
+from torchlvs.linalg.norms import Norms, measure_norms
 from torchlvs.linalg.rank import noise_floors, noise_level, reciprocal
 from torchlvs.linalg.spectrum import Spectrum
 from torchlvs.linalg.tall import RESOLUTION, TOLERANCE, WITNESSES, is_within
@@ -26,8 +28,8 @@ MIN_COLUMNS = 1024
 
 # Penalties are clamped to stay inside float32. That is harmless while another is far smaller.
 _MAX_PENALTY, _MAX_LEAST_PENALTY = 1e12, 1e4
-# Rounding must not show in the inverse, so its diagonal stays this far within the resolution.
-_MARGIN = 1e-3
+# An inverse whose diagonal comes closer than this to the resolution says too little to go on.
+_MARGIN = 1e-2
 _NEWTON_STEPS, _LONGEST_STEP = 8, 3.0
 _SLOPE_PROBES = 32
 _POWER_STEPS = 4
@@ -36,8 +38,9 @@ _PANELS = 8
 
 @dataclass(frozen=True)
 class InverseRoot:
-    """The lower triangular W for one ridge, and the diagonal of P, in float64 on the CPU."""
+    """The lower triangular W on the device, and the diagonals of P and W·Wᵀ on the CPU."""
 
+    gram: Gram
     ridge: float
     matrix: Tensor
     penalty: Tensor
@@ -56,9 +59,8 @@ class RidgeCholesky:
         self.gram = gram
         # A device without float64 lacks most factorisations too.
         self.device = gram.rows.device_for(torch.float64)
-        self._log_squares = 2 * (gram.norms.log() - gram.frame.scale.log())
         self._ridges: dict[float, float | None] = {}
-        self._confirmed: set[float] = set()
+        self._confirmed: dict[float, Gram] = {}
         self._last: InverseRoot | None = None
 
     def ridge_for(self, dimension: float) -> float | None:
@@ -70,45 +72,62 @@ class RidgeCholesky:
         return self._ridges[dimension]
 
     def squared_norms(self, ridge: float) -> np.ndarray | None:
-        """One pass for the ridge leverage of this process's centred rows, which also tests W."""
-        gram, ranks = self.gram, self.gram.rows.ranks
-        with full_precision(self.device):
-            root = self._inverse_root(ridge)
+        """The ridge leverage of this process's centred rows, from a pass that also tests W."""
+        ranks, root = self.gram.rows.ranks, self._inverse_root(self.gram, ridge)
+        if not all(ranks.gather(root is not None)) or root is None:
+            return None
+        is_hopeful = ranks.gather(_likely_error(root) <= TOLERANCE)[0]
+        norms = self._tested_norms(root) if is_hopeful else None
+        if norms is None and self.gram.dtype == torch.float32:
+            # Within the margin, a float64 factor needs no test, and its row norms no float64.
+            root = self._inverse_root(self._precise_gram, ridge)
             if not all(ranks.gather(root is not None)) or root is None:
                 return None
-            matrix, unit = root.matrix, reciprocal(gram.norms)[:, None]
-            witnesses = ranks.broadcast(_most_magnified(matrix))
-            probes = to_host(matrix @ witnesses.to(matrix))
-        triangle = matrix * unit.to(matrix)
-        found = measure_norms(
-            gram.rows, gram.frame, gram.centre, triangle, gram.dtype, probes * unit
-        )
-        # Wᵀ·(R + P)·W is the identity, if R is what the data says.
-        image = found.probe_cross * unit + root.penalty[:, None] * probes
-        with full_precision(self.device):
-            error = to_host(matrix.T @ image.to(matrix)) - witnesses
-        if not all(ranks.gather(is_within(error, TOLERANCE))):
-            return None
-        self._confirmed.add(ridge)
-        return found.squared
+            norms = _measure(root, torch.float32).squared
+        if norms is not None:
+            self._confirmed[ridge] = root.gram
+        return norms
 
     def confirmed_root(self, ridge: float) -> InverseRoot | None:
         """The factor of a ridge that :meth:`squared_norms` has served."""
+        gram = self._confirmed.get(ridge)
+        return gram and self._inverse_root(gram, ridge)
+
+    @cached_property
+    def _precise_gram(self) -> Gram:
+        return self.gram.in_float64()
+
+    def _tested_norms(self, root: InverseRoot) -> np.ndarray | None:
+        """None unless Wᵀ·(R + P)·W is the identity where it is weakest, with R from the data."""
+        ranks, matrix, unit = (
+            self.gram.rows.ranks,
+            root.matrix,
+            reciprocal(root.gram.norms)[:, None],
+        )
         with full_precision(self.device):
-            return self._inverse_root(ridge) if ridge in self._confirmed else None
+            witnesses = ranks.broadcast(_most_magnified(matrix))
+            probes = to_host(matrix @ witnesses.to(matrix))
+        found = _measure(root, root.gram.dtype, probes * unit)
+        image = found.probe_cross * unit + root.penalty[:, None] * probes
+        with full_precision(self.device):
+            error = to_host(matrix.T @ image.to(matrix)) - witnesses
+        return found.squared if all(ranks.gather(is_within(error, TOLERANCE))) else None
 
     def _search(self, target: float) -> float | None:
         """Newton's method on log dimension against log ridge, which is close to a line."""
-        live = self._log_squares[self.gram.norms > 0].numpy()
+        log_squares = _log_squares(self.gram)
+        live = log_squares[self.gram.norms > 0].numpy()
         if not 0 < target < len(live):
             return None
         # Correlations only lower the dimension, so uncorrelated columns need the largest ridge.
-        log_ridge = math.log(Spectrum(self._log_squares[:0], live).ridge_for(target))
-        low, high = -700.0, log_ridge + 1
+        log_ridge = math.log(Spectrum(log_squares[:0], live).ridge_for(target))
+        low, high, has_overshot = -700.0, log_ridge + 1, False
         for _ in range(_NEWTON_STEPS):
-            root = self._inverse_root(math.exp(log_ridge))
+            root = self._inverse_root(self.gram, math.exp(log_ridge))
             if root is None:
-                low, step = log_ridge, math.inf
+                if has_overshot:
+                    return None
+                low, step, has_overshot = log_ridge, math.inf, True
             else:
                 dimension, slope = root.dimension, _slope(root)
                 if dimension <= 0 or slope <= 4 * self._rounding_dimension(root):
@@ -132,11 +151,11 @@ class RidgeCholesky:
         noise = noise_level(epsilons * magnitudes, largest * noise_floors(epsilons))
         return float(noise.square() @ root.inverse_diagonal)
 
-    def _inverse_root(self, ridge: float) -> InverseRoot | None:
-        if self._last is not None and self._last.ridge == ridge:
+    def _inverse_root(self, gram: Gram, ridge: float) -> InverseRoot | None:
+        if self._last is not None and self._last.gram is gram and self._last.ridge == ridge:
             return self._last
-        self._last, gram = None, self.gram
-        penalty = (math.log(ridge) - self._log_squares).exp().clamp(max=_MAX_PENALTY)
+        self._last = None
+        penalty = (math.log(ridge) - _log_squares(gram)).exp().clamp(max=_MAX_PENALTY)
         if penalty.min() > _MAX_LEAST_PENALTY:
             return None
         # The factor's inverse transpose is upper triangular. In reverse order it is lower.
@@ -148,8 +167,25 @@ class RidgeCholesky:
         matrix = _invert_lower(factor).T.flip(0, 1)
         diagonal = to_host(torch.linalg.vector_norm(matrix, dim=1)).square()
         if diagonal.max() * RESOLUTION[gram.dtype] <= _MARGIN:
-            self._last = InverseRoot(ridge, matrix, penalty, diagonal)
+            self._last = InverseRoot(gram, ridge, matrix, penalty, diagonal)
         return self._last
+
+
+def _log_squares(gram: Gram) -> Tensor:
+    """The logarithms of the centred columns' squared norms, in their own units."""
+    return 2 * (gram.norms.log() - gram.frame.scale.log())
+
+
+def _measure(root: InverseRoot, dtype: torch.dtype, probes: Tensor | None = None) -> Norms:
+    gram = root.gram
+    triangle = root.matrix * reciprocal(gram.norms).to(root.matrix)[:, None]
+    return measure_norms(gram.rows, gram.frame, gram.centre, triangle, dtype, probes)
+
+
+def _likely_error(root: InverseRoot) -> float:
+    """What the test is sure to find. It was measured at five to seven roundings of each entry."""
+    row_size = torch.linalg.vector_norm(root.gram.correlations) / len(root.penalty) ** 0.5
+    return 4 * torch.finfo(root.gram.dtype).eps * float(row_size * root.inverse_diagonal.mean())
 
 
 def _invert_lower(factor: Tensor) -> Tensor:
