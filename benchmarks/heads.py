@@ -2,7 +2,7 @@
 
     python -m benchmarks.heads [--rounds N] [--embeddings FILE.npy]
 
-Errors are relative to a float64 SVD. Rows are weighted, as after a selection.
+Errors are relative to a float64 SVD. Rows have no weights, which is where scikit-learn is quickest.
 """
 
 import argparse
@@ -22,18 +22,18 @@ CASES = [(2000, 384, 1.0), (25_600, 768, 1.0), (200, 384, "auto")]
 def compare(features: np.ndarray, ridge: float | str, rounds: int) -> list[str]:
     rng, (count, width) = np.random.default_rng(0), features.shape
     targets = features @ rng.standard_normal(width) / features.std() + rng.normal(0, 10, count)
-    targets, weights = (x.astype(features.dtype) for x in (targets, rng.uniform(0.5, 2, count)))
+    targets = targets.astype(features.dtype)
     head = RidgeHead(width, ridge=ridge, dtype=torch.from_numpy(features).dtype)
     peer = RidgeCV(np.logspace(-3, 5, 20)) if ridge == "auto" else Ridge(ridge)
     ours, theirs = race(
         torch.device("cpu"),
         rounds,
-        lambda: head.fit(features, targets, weights),
-        lambda: peer.fit(features, targets, weights),
+        lambda: head.fit(features, targets),
+        lambda: peer.fit(features, targets),
     )
     errors = ["", ""]
     if ridge != "auto" and count <= 2000:
-        exact = Ridge(ridge, solver="svd").fit(*map(np.float64, (features, targets, weights))).coef_
+        exact = Ridge(ridge, solver="svd").fit(*map(np.float64, (features, targets))).coef_
         errors = [
             f"{np.linalg.norm(found - exact) / np.linalg.norm(exact):.0e}"
             for found in (head.weight[0].numpy(), peer.coef_)

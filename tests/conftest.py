@@ -26,8 +26,6 @@ def device(request):
     """Every real device, and the simulated accelerator with and without float64."""
     if request.param in DEVICES:
         yield torch.empty(0, device=request.param).device
-    elif request.node.originalname == "test_embedding_runs_at_the_trainers_precision":
-        pytest.skip("Lightning has no name for the simulated device")
     else:
         with simulated(has_float64=SIMULATED[request.param]) as accelerator:
             yield accelerator.device

@@ -324,3 +324,11 @@ def test_a_pool_of_any_kind_shapes_the_penalty(device):
     for pool, message in ((values[:, 1:], "pool has 4 columns"), (values * np.nan, "pool holds")):
         with pytest.raises(ValueError, match=message):
             head.fit(values[:8], targets, pool=pool)
+
+
+@pytest.mark.parametrize("unit", [1e-170, 1e170])
+@pytest.mark.parametrize("shape", [(30, 3), (3, 30)])
+def test_values_whose_squares_leave_the_range_take_the_careful_path(unit, shape):
+    features, targets, _ = problem(*shape)
+    found = fitted(features * unit, targets, ridge=0.0).weight * unit
+    torch.testing.assert_close(found, fitted(features, targets, ridge=0.0).weight)

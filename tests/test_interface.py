@@ -12,7 +12,6 @@ import torch
 
 import torchlvs
 from torchlvs import dpp, lowrank, volume
-from torchlvs.heads.logistic import LogisticHead
 
 VALUES = torch.from_numpy(np.random.default_rng(0).standard_normal((24, 3))).float()
 TARGETS = VALUES[:, 0] + VALUES[:, 1].square()
@@ -54,11 +53,12 @@ CALLS = {
     "plan": lambda x: torchlvs.plan(x, budget=12).excess_loss,
     "assess": assessed,
     "RidgeHead": lambda x: head(partial(torchlvs.RidgeHead, 3), x, TARGETS),
-    "LogisticHead": lambda x: head(partial(LogisticHead, 3, 2, ridge=1.0), x, TARGETS > 1),
+    "LogisticHead": lambda x: head(partial(torchlvs.LogisticHead, 3, 2, ridge=1.0), x, TARGETS > 1),
     "ActiveRegressor": lambda x: learnt(torchlvs.ActiveRegressor, x, TARGETS).predict(x),
     "ActiveClassifier": lambda x: learnt(torchlvs.ActiveClassifier, x, TARGETS > 1).predict_proba(
         x
     ),
+    "MeanEstimator": lambda x: learnt(torchlvs.MeanEstimator, x, TARGETS).estimate().mean,
     "LeveragedVolumeSampler": sampled,
     "decompose": lambda x: dpp.decompose(features=x).eigenvalues,
     "log_prob_k_dpp": lambda x: dpp.log_prob_k_dpp([1, 2], features=x),

@@ -7,7 +7,7 @@ import torch
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
-from torchlvs.heads.logistic import LogisticHead
+from torchlvs import LogisticHead
 
 
 def problem(num_rows, num_columns, num_classes, seed=0):

@@ -1,6 +1,7 @@
 """Tensors that say they are on the device ``sim``, and compute on the CPU under CUDA's rules."""
 
 import sys
+import time
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -31,11 +32,15 @@ class Activity:
         synchronisations: The host waited for a value from the device.
         uploads: A blocking copy to the device, which on CUDA also waits for the queued work.
         products: A matrix product or a factorisation ran on the device.
+        computing_seconds: This thread's time inside the device's operators.
+        simulating_seconds: The same, with the simulation's bookkeeping.
     """
 
     synchronisations: list = field(default_factory=list)
     uploads: list = field(default_factory=list)
     products: list = field(default_factory=list)
+    computing_seconds: float = 0.0
+    simulating_seconds: float = 0.0
 
 
 @dataclass
@@ -73,7 +78,8 @@ class SimulatedTensor(torch.Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, operator, types, args=(), kwargs=None):
-        return run(operator, args, kwargs or {})
+        with _clocked("simulating_seconds"):
+            return run(operator, args, kwargs or {})
 
     # With these two, Module.to keeps each parameter's identity, as it does for CUDA.
     def __tensor_flatten__(self):
@@ -141,7 +147,8 @@ def run(operator, args, kwargs):
     host_args, host_kwargs = tree_map(unwrapped, (args, kwargs))
     if target is not None:
         host_kwargs["device"] = torch.device("cpu")
-    with _own_generator(torch.Tag.nondeterministic_seeded in operator.tags, kwargs):
+    is_random = torch.Tag.nondeterministic_seeded in operator.tags
+    with _own_generator(is_random, kwargs), _clocked("computing_seconds"):
         results = operator(*host_args, **host_kwargs)
     if kind in (aten.copy_, aten._to_copy) and state.side_stream is not None:
         state.side_stream.hold_back(args[kind is aten.copy_], results)
@@ -225,6 +232,14 @@ def _own_generator(is_random, kwargs):
     finally:
         state.generator.set_state(torch.get_rng_state())
         torch.set_rng_state(host_state)
+
+
+@contextmanager
+def _clocked(account):
+    start = time.thread_time()
+    yield
+    for activity in state.watchers:
+        setattr(activity, account, getattr(activity, account) + time.thread_time() - start)
 
 
 def _note(kind):

@@ -7,8 +7,7 @@ import torch
 
 from tests.accelerator import streams
 from tests.accelerator.backend import simulated
-from torchlvs import Pool, RidgeHead
-from torchlvs.heads.logistic import LogisticHead
+from torchlvs import LogisticHead, Pool, RidgeHead
 from torchlvs.linalg import rows
 from torchlvs.linalg.devices import send_blocks
 

@@ -23,6 +23,7 @@ _MAX_CONDITION = 1e8
 _LEAST_SQUARE = 1e-280
 # A singular value of unit columns that is null at every precision.
 _NULL = 2e-11
+_PILOT_ROWS = 32
 _PROBES, _PROBE_STEPS = 4, 3
 
 
@@ -44,27 +45,22 @@ class TallEquations:
         self._batches, width, count = batches, len(epsilons), 0
         for table, weights in batches():
             if not count:
-                origin, total = (
-                    rough_mean(table[:: 1 + len(table) // 64]) * intercept,
-                    weights.new_zeros(()),
-                )
+                pilot = table[:: 1 + len(table) // _PILOT_ROWS]
+                origin, total = rough_mean(pilot) * intercept, weights.new_zeros(())
+                varies, sums = (pilot != origin).any(0), torch.zeros_like(origin)
                 products = table.new_zeros(width, table.shape[1])
-                sums, varies = torch.zeros_like(origin), torch.zeros_like(origin)
                 panels = column_panels(width, table.device)
             roots = weights.sqrt()
             table.sub_(origin).mul_(roots[:, None])
             for panel in panels:
                 products[panel, panel.start :].addmm_(table[:, panel].T, table[:, panel.start :])
             sums.addmv_(table.T, roots)
-            torch.maximum(varies, table.amax(0).abs_(), out=varies)
             total, count = total + weights.sum(), count + len(table)
         self.centring = Centring(origin, sums / total * intercept, float(total), count, intercept)
         # Errors scale with the sums as they were before the centre was taken off.
         self._squares = mirror_(products[:, :width]).diagonal().clone()
-        self._in_range = bool(
-            products.sum().isfinite()
-            & ((self._squares > _LEAST_SQUARE) | (varies[:width] + sums[:width].abs() == 0)).all()
-        )
+        underflowed = (varies | (sums != 0))[:width] & (self._squares < _LEAST_SQUARE)
+        self._in_range = bool(products.sum().isfinite() & ~underflowed.any())
         products.addr_(sums[:width], self.centring.centre, alpha=-1)
         self._gram, self._cross, self._epsilons = products[:, :width], products[:, width:], epsilons
 
