@@ -24,7 +24,7 @@ from torchlvs.learners.mean import MeanEstimator
 from torchlvs.learners.means import regressors, stratum
 
 BUDGET = 200
-ROUNDS = {"1 round": [BUDGET], "4 rounds": [BUDGET // 4] * 4, "20 rounds": [BUDGET // 20] * 20}
+ROUNDS = {"1 round": [BUDGET], "4 rounds": [BUDGET // 4] * 4}
 # The module, the constant, its values, and the jobs that it bears on.
 TRIALS = [
     (regressors, "TILT", [(0.0, p) for p in (0, 0.125, 0.25, 0.5)], "embeddings"),
@@ -112,7 +112,7 @@ def measure(folder: str, draws: int) -> None:
         pool, ratings, rare = Pool(job.features), job.labels, is_high(job.labels)
         both = torch.stack([ratings, rare.double()], dim=1)
         runs = [
-            estimates(pool, both, draws * (3 if len(r) == 1 else 1), r) for r in ROUNDS.values()
+            estimates(pool, both, draws * (4 if len(r) == 1 else 1), r) for r in ROUNDS.values()
         ]
         plain[name] = [
             *(scores(run[..., 0], ratings) for run in runs),
@@ -125,7 +125,7 @@ def measure(folder: str, draws: int) -> None:
             for labels, given in ((ratings, guesses), (rare, is_high(guesses)), (ratings, useless))
             for found in (
                 estimates(pool, labels, draws, [BUDGET], given),
-                ppi_estimates(labels, given, draws),
+                ppi_estimates(labels, given, 4 * draws),
             )
         ]
     _print_results("Embeddings", [*ROUNDS, "Share of 5%"], plain)
@@ -135,7 +135,7 @@ def measure(folder: str, draws: int) -> None:
     for name in HELD_OUT:
         features, targets = load_table(folder, name)
         tables[name] = [
-            scores(estimates(Pool(features), targets, 3 * draws, [BUDGET])[..., 0], targets)
+            scores(estimates(Pool(features), targets, 4 * draws, [BUDGET])[..., 0], targets)
         ]
     _print_results("Tables", ["1 round"], tables)
 
@@ -149,7 +149,9 @@ def tune(folder: str, draws: int) -> None:
     cases = {
         "embeddings": [(pools[n], jobs[n].labels, [BUDGET], None) for n in names],
         "rounds": [
-            (pools[n], jobs[n].labels, r, None) for n in names for r in [*ROUNDS.values()][1:]
+            (pools[n], jobs[n].labels, r, None)
+            for n in names
+            for r in ([BUDGET // 4] * 4, [BUDGET // 20] * 20)
         ],
         "tables": [(Pool(features), targets, [BUDGET // 2], None) for features, targets in tables],
         "rare shares": [
@@ -180,10 +182,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
     parser.add_argument("--tune", action="store_true", help="vary the constants on the tuning sets")
-    parser.add_argument("--draws", type=int, help="for each cell, and thrice that for one round")
+    parser.add_argument("--draws", type=int, help="for most cells; see docs/figures/means.md")
     options = parser.parse_args()
     (tune if options.tune else measure)(
-        options.folder, options.draws or (12 if options.tune else 200)
+        options.folder, options.draws or (12 if options.tune else 40)
     )
 
 

@@ -78,7 +78,7 @@ def runs(folder: str, split: str, method: str, repeats: int) -> Iterator[dict]:
             pool, count = Pool(job.features), repeats
             budgets = {f"table, {m} × rank": m * pool.rank for m in TABLE_BUDGETS_PER_DIMENSION}
         else:
-            job, count = load_job(folder, name), max(1, repeats // 5)
+            job, count = load_job(folder, name), max(1, repeats // 10)
             pool, budgets = Pool(job.features), {f"embeddings, {k}": k for k in EMBEDDING_BUDGETS}
         for case, budget in budgets.items():
             for seed in range(count):
@@ -103,7 +103,7 @@ def main() -> None:
     parser.add_argument("folder")
     parser.add_argument("--tune", action="store_true", help="use the tuning sets, and sweep")
     parser.add_argument("--method", default="leveraged")
-    parser.add_argument("--repeats", type=int, default=25)
+    parser.add_argument("--repeats", type=int, default=15)
     options = parser.parse_args()
     warnings.filterwarnings("ignore", "The estimates are not reliable")
     split = "tuning" if options.tune else "held out"

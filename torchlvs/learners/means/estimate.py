@@ -99,7 +99,7 @@ def combine(known: np.ndarray, strata: Sequence[Sampled]) -> tuple[np.ndarray, n
 
     total = ((known - first) / unit).sum(0) + sum(s.counts @ residuals(s, first) for s in strata)
     mean = first + unit * total / size
-    sizes = [s.fit.sizes(torch.from_numpy(residuals(s, mean)), False).numpy() for s in strata]
+    sizes = [_sizes(stratum.fit, residuals(stratum, mean)) for stratum in strata]
     # A stratum too small to have residuals takes those of the others.
     checked = np.concatenate([known[:0], *(part for part in sizes if np.isfinite(part).all())])
     typical = np.sqrt(np.square(checked).mean(0)) if len(checked) else np.inf
@@ -111,6 +111,12 @@ def combine(known: np.ndarray, strata: Sequence[Sampled]) -> tuple[np.ndarray, n
         variance += (np.square(stratum.counts) * randomness)[drawn] @ squares
         freedom += max(0, int(drawn.sum() - float(stratum.fit.shares.sum())))
     return mean, unit * np.sqrt(variance) / size, freedom
+
+
+def _sizes(fit: Sandwich, labels: np.ndarray) -> np.ndarray:
+    """Between the left-out residuals, whose intervals are too wide, and the unbiased sizes."""
+    targets = torch.from_numpy(labels)
+    return (fit.sizes(targets) * fit.sizes(targets, cautious=False)).sqrt().numpy()
 
 
 def interval(
