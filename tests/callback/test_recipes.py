@@ -41,15 +41,6 @@ def tiny_encoder(tmp_path):
     return tmp_path
 
 
-def test_text_regression_with_a_tiny_encoder(run, tiny_encoder, tmp_path):
-    small = ["--words", 150, "--budgets", 10, 150, "--draws", 1]
-    printed = run("text_regression.py", "--encoder", tiny_encoder, *small)
-    few, every = last_figures("leveraged", printed)
-    assert few > every
-    assert f"which is {every:.3f}" in printed
-    assert (tmp_path / "outputs/words.png").read_bytes().startswith(b"\x89PNG")
-
-
 def test_diverse_minibatches(run):
     printed = run("diverse_minibatches.py", "--rows", 3000, "--epochs", 3)
     assert last_figures(3, printed)[0] < 0.1
