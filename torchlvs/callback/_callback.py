@@ -206,7 +206,8 @@ class LeveragedVolumeCallback(Callback):
     def _forget_progress(self) -> None:
         self._epoch: int | None = None  # the one that is prepared
         self._rank = self._cycle = self._rows_done = 0
-        self._rows_per_batch = self._batches_per_cycle = 0
+        self._rows_per_batch: int = 0
+        self._batches_per_cycle: int = 0  # 0 where the loader hides its batch size
         self._seconds = 0.0
 
     def _bind(self, sampler: Any, dataset: Any) -> None:
