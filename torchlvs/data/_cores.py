@@ -2,6 +2,10 @@
 
 This is the rejection sampler of ``dpp/_rejection.py`` with a leading axis of draws. Each draw has
 proposals of its own, so the draws are independent, and none reads more rows in a larger pool.
+
+The two stay apart. That one shrinks its basis after each block, which makes one large draw fast,
+and which draws that advance unevenly cannot do in one tensor. They also use their random streams
+in different orders, so either in place of the other would change the rows that a seed gives.
 """
 
 import math
