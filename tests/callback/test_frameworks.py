@@ -4,12 +4,12 @@ import itertools
 
 import pytest
 import torch
-from torch.utils.data import DataLoader
+from torch.utils.data import BatchSampler, DataLoader
 
 from tests.callback import frameworks
 from tests.callback.frameworks import Job, Module
 from tests.callback.training import new_trainer
-from torchlvs import LeveragedVolumeCallback
+from torchlvs import LeveragedVolumeCallback, LeveragedVolumeSampler
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:You're resuming from a", "ignore:Be aware that when"
@@ -39,6 +39,19 @@ def test_whole_and_resumed_runs_serve_the_rows_of_a_plain_loop(name, adaptive, o
     whole, resumed = frameworks.FRAMEWORKS[name](adaptive, 1, "saved", **options)
     assert whole == in_a_plain_loop(adaptive)
     assert resumed == {start: whole[start:] for start in resumed}
+
+
+def test_an_epoch_that_the_ranks_do_not_divide_is_known_to_be_finished_under_accelerate():
+    from accelerate.data_loader import BatchSamplerShard
+
+    def new_batches():
+        sampler = LeveragedVolumeSampler(frameworks.INPUTS, 15, seed=0, num_replicas=2, rank=0)
+        return sampler, BatchSamplerShard(BatchSampler(sampler, 4, False), num_processes=2)
+
+    (first, batches), (second, resumed) = new_batches(), new_batches()
+    assert len(list(batches)) == 2
+    second.load_state_dict(first.state_dict())
+    assert list(iter(resumed)) == list(batches)
 
 
 def test_an_adaptive_callback_logs_its_gain_embeds_nothing_and_leaves_no_hook():

@@ -196,8 +196,8 @@ class LeveragedVolumeSampler(DistributedSampler):
         epochs.load_state_dict(state)
         if isinstance(epochs.law, AdaptiveLaw) and state["draws"]:
             # Loaders fetch ahead, and the observations show how far training had come.
-            served = state["draws"][0]["rows"][: epochs.served].cpu().numpy()
-            if trained := epochs.law.observer.journal.progress(served, self.total_size):
+            rows = state["draws"][0]["rows"].cpu().numpy()
+            if trained := epochs.law.observer.journal.progress(rows[: epochs.served], len(rows)):
                 epochs.seek(epochs.turn, trained)
         if self._ignores_set_epoch:
             epochs.follow_counter(0)

@@ -151,7 +151,7 @@ class Epochs:
 
     def seek(self, turn: Turn, served: int) -> None:
         """Make the next pass start after so many indices of that draw."""
-        self.turn, self.served, self._resumes = turn, served, 0 < served < self.total_size
+        self.turn, self.served, self._resumes = turn, served, served > 0
 
     def stand_in(self) -> None:
         """Serve uniform rows where no draw is held, to passes that begin ahead of an adapter."""
@@ -214,7 +214,8 @@ class Epochs:
         Args:
             loader_skips: The loader resumes the draw under way by skipping its first batches.
         """
-        resumes, self._resumes = self._resumes, False
+        # Only now is the length certain: a loader may have taken over the dividing since the load.
+        resumes, self._resumes = self._resumes and self.served < self.total_size, False
         if loader_skips:
             self.served = 0
         elif not resumes:
