@@ -55,7 +55,7 @@ PRODUCT_CASES = {
         ("Gaussian, with a ridge", gaussian, 20_000, 1536, 500),
         ("LayerNorm output, with a ridge", layer_norm_output, 20_000, 1536, 500),
     ],
-    "widest": [("LayerNorm output, with a ridge", layer_norm_output, 20_000, 4096, 500)],
+    "widest": [("Gaussian, with a ridge", gaussian, 20_000, 4096, 500)],
 }
 
 
