@@ -181,7 +181,7 @@ def _as_array(values: Any) -> np.ndarray:
             return _as_array(torch.stack(values))  # one transfer
         return np.array([_as_array(value) for value in values])
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
-        return values.astype(object).filled(math.nan)
+        return np.ma.filled(values.astype(object), math.nan)
     array = values.toarray() if hasattr(values, "toarray") else np.asarray(values)
     if array.dtype == object and array.ndim == 1 and len(array) and np.ndim(array[0]):
         return np.array([_as_array(value) for value in array])  # a column of vectors
