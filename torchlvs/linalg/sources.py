@@ -72,7 +72,7 @@ def array_source(features: Any) -> Source:
             f"features gave a mapping with the keys {list(features)[:5]}. Pass a function that "
             "yields the entry with the features from each batch."
         )
-    if isinstance(features, list | tuple) and features and getattr(features[0], "ndim", 0):
+    if isinstance(features, list | tuple) and features and _axes(features[0]) > 0:
         return listed_vectors(features)
     try:
         array = np.asarray(features)
