@@ -1,6 +1,6 @@
 """Whole labelling jobs through the commands alone, beside random rows, and the cost of embedding.
 
-    python -m benchmarks.command_line_jobs DATA texts|images|scaling
+    python -m benchmarks.command_line_jobs DATA texts|images|verdicts|scaling
 
 DATA is the folder that docs/figures/learners.md describes.
 """
@@ -13,17 +13,26 @@ import json
 import os
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
+from benchmarks.datasets import TABLES, load_table
+from benchmarks.embeddings import load_set
 from benchmarks.tables import print_table
 from torchlvs.cli import main as command_line
 from torchlvs.cli.columns.embedding import Embedder
 
 ROUNDS = 4
 IMAGE_SIZE = 98
+EMBEDDINGS = (
+    "concreteness/minilm",
+    "emobank-valence/minilm",
+    "tweet-emotion/minilm",
+    "cifar10/dinov2",
+)
 
 
 def torchlvs(*arguments: object) -> dict:
@@ -89,6 +98,54 @@ def compare(pool: str, options: list, labels: list[str], size: int, seeds: int) 
     print_table([*header, "As fit reports it", "Worst seed"], rows)
 
 
+def judge(labels: np.ndarray, method: str, seed: int) -> list[bool]:
+    """Whether the error is close and vouched for, and whether two spoilt sheets are noticed."""
+    sheet, is_class = f"sheet-{seed}.csv", labels.dtype.kind == "U"
+    Path(sheet).unlink(missing_ok=True)
+    for done, budget in enumerate((100, 200)):
+        options = ["--method", method, "--seed", seed, *["--extend", sheet] * done]
+        rows = torchlvs("select", "pool.npy", "--budget", budget, "-o", sheet, *options)["rows"]
+        fill_in(sheet, labels)
+
+    def fit(given: np.ndarray) -> dict:
+        fill_in(sheet, given)
+        return torchlvs("fit", "pool.npy", sheet, "-o", "head.json")
+
+    verdict = fit(labels)
+    torchlvs("predict", "head.json", "pool.npy", "-o", "predictions.csv")
+    predicted = np.array([line["prediction"] for line in read("predictions.csv")])
+    losses = predicted != labels if is_class else (predicted.astype(float) - labels) ** 2
+    error = np.delete(losses, rows).mean() ** (1 if is_class else 0.5)
+    random = np.random.default_rng(seed)
+    useless, named = fit(random.permutation(labels))["useful"] is False, True
+    if not is_class:
+        # A label near zero would hardly change.
+        row = random.choice([row for row in rows if abs(labels[row]) > 0.1 * labels.std()])
+        spoilt = np.where(np.arange(len(labels)) == row, 1000 * labels, labels)
+        named = row in [suspect["row"] for suspect in fit(spoilt)["suspects"]]
+    return [abs(verdict["error"] / error - 1) <= 0.25, not verdict["caveats"], useless, named]
+
+
+def check_verdicts(data: Path, seeds: int) -> None:
+    def count(title: str, names: tuple[str, ...], load: Callable, method: str, seeds: int) -> list:
+        runs = []
+        for name in names:
+            features, labels = (part.numpy() for part in load(data, name))
+            np.save("pool.npy", features)
+            labels = np.char.add("c", labels.astype(str)) if labels.dtype.kind == "i" else labels
+            runs += [judge(labels, method, seed) for seed in range(seeds)]
+        close, vouched, useless, named = np.array(runs).T
+        return [title, len(runs), *map(sum, (close, ~vouched, vouched & ~close, useless, ~named))]
+
+    header = ["Pools", "Runs", "Within a quarter", "Cannot tell", "Vouched for, but off"]
+    jobs = (
+        ("tables, leveraged", TABLES, load_table, "leveraged", seeds),
+        ("embeddings, active", EMBEDDINGS, load_set, "active", 1),
+    )
+    header += ["Random labels called useless", "Wild label missed"]
+    print_table(header, (count(*job) for job in jobs))
+
+
 def time_embedding(data: Path) -> None:
     """Time inside the embedding step of a command, after a warm-up that imports everything."""
     spent, embed = [], Embedder.embed
@@ -101,7 +158,7 @@ def time_embedding(data: Path) -> None:
 
     Embedder.embed = timed
     rows = []
-    for count in (100, 600, 6000):
+    for count in (100, 200, 2000):
         os.environ["TORCHLVS_CACHE"] = f"cache-{count}"
         write_texts(data, count)
         start = time.perf_counter()
@@ -115,9 +172,9 @@ def time_embedding(data: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=lambda name: Path(name).resolve())
-    parser.add_argument("job", choices=["texts", "images", "scaling"])
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--images", type=int, default=2000)
+    parser.add_argument("job", choices=["texts", "images", "verdicts", "scaling"])
+    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--images", type=int, default=1200)
     arguments = parser.parse_args()
     data, start = arguments.data, Path.cwd()
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
@@ -128,6 +185,8 @@ def main() -> None:
         elif arguments.job == "images":
             labels = write_images(data, arguments.images)
             compare("pool", ["--image-size", IMAGE_SIZE], labels, 20, arguments.seeds)
+        elif arguments.job == "verdicts":
+            check_verdicts(data, arguments.seeds)
         else:
             time_embedding(data)
 

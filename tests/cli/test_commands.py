@@ -18,19 +18,46 @@ def without_figures(text):
     return " ".join(re.sub(r"-?[\d.,]*\d(e[+-]\d+)?", "#", text).split())
 
 
-@pytest.mark.skipif(not shutil.which("awk"), reason="the walk-through makes its table with awk")
-def test_the_walk_through_runs_and_prints_what_it_shows(cli):
-    page = (ROOT / "docs/command-line.md").read_text("utf-8").partition("## A table of numbers")[2]
-    page = page.partition("\n## ")[0]
-    out = ""
-    for language, block in re.findall(r"```(bash|text)\n(.*?)```", page, re.DOTALL):
+def follow(cli, heading, *options):
+    """Run a section of the manual, and check that it prints what the manual shows."""
+    page = (ROOT / "docs/command-line.md").read_text("utf-8").partition(f"## {heading}\n")[2]
+    out, section = "", page.partition("\n## ")[0]
+    for language, block in re.findall(r"```(bash|text)\n(.*?)```", section, re.DOTALL):
         if language == "text":
-            assert without_figures(block) in without_figures(out)
+            # With options, the encoder has random weights, so the verdict's words may differ.
+            assert options or without_figures(block) in without_figures(out)
         elif block.startswith("torchlvs "):
-            status, out, err = cli.run(*shlex.split(block)[1:])
-            assert (status, err) == (0, "")
+            status, out, err = cli.run(*shlex.split(block)[1:], *options)
+            assert status == 0, err
+            assert options or not err
         else:
-            subprocess.run(block, shell=True, check=True)
+            subprocess.run(block.replace("python", sys.executable), shell=True, check=True)
+    return out
+
+
+needs_awk = pytest.mark.skipif(not shutil.which("awk"), reason="the manual labels with awk")
+
+
+@needs_awk
+def test_the_manuals_text_job_runs(cli, bert, monkeypatch):
+    run = subprocess.run
+
+    def keep_few_words(*arguments, **options):
+        run(*arguments, **options)
+        for path in (Path("words.jsonl"), Path("moods.txt")):
+            lines = path.read_text().splitlines(keepends=True)
+            path.write_text("".join(lines[::20] if len(lines) > 1000 else lines))
+
+    monkeypatch.setattr(subprocess, "run", keep_few_words)
+    follow(cli, "A text job", "--encoder", bert)
+    assert load("predicted-moods.csv")[0] == ["row", "prediction", "probability", "word"]
+    assert [row[2] in ("pleasant", "unpleasant") for row in load("moods2.csv")[1:]] == [True] * 150
+    assert "unpleasant" in follow(cli, "A mean or a share", "--encoder", bert)
+
+
+@needs_awk
+def test_the_manuals_table_job_runs_and_prints_what_it_shows(cli):
+    follow(cli, "A table of numbers")
     prices = np.array([float(row[-1]) for row in load("houses.csv")[1:]])
     assert np.std(predictions() - prices) < 0.12 * prices.std()
     assert [bool(row[2]) for row in load("round2.csv")[1:]] == [True] * 80 + [False] * 80

@@ -69,6 +69,11 @@ def test_a_faulty_line_is_named(cli, line, message):
     assert message in cli.error("plan", "pool.jsonl")
 
 
+def test_a_rare_key_is_pointed_out(cli):
+    save("pool.jsonl", lines([*OBJECTS[:3], {"Ctiy": "Bern"}, *OBJECTS[3:]]))
+    assert "line 4: the key 'Ctiy' is in only 1 of" in cli("plan", "pool.jsonl")["notices"][0]
+
+
 def test_json_lines_go_from_pool_to_predictions(cli):
     cli.select(save("pool.jsonl", lines(OBJECTS)))
     label("sheet.csv")

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.cli.files import coefficients, load, predictions
+from tests.cli.files import coefficients, column, load, predictions
 
 SAMPLES = Path(__file__).parent.parent / "samples" / "command-line-v1"
 PREDICT = ("predict", "head.json", "pool.csv", "-o", "predictions.csv")
@@ -30,6 +30,30 @@ def test_a_version_1_record_fits_and_extends(cli):
     assert not any("record" in notice for notice in result["notices"])
     cli("select", "pool.csv", "--budget", 30, "--extend", "sheet.csv", "-o", "more.csv")
     assert [row[::2] for row in load("more.csv")[:25]] == [row[::2] for row in load("sheet.csv")]
+
+
+def test_version_1_files_keep_the_rows_and_categories_that_were_misread_then(cli):
+    shutil.copytree(SAMPLES.with_name("command-line-v1-misread"), ".", dirs_exist_ok=True)
+    expected = [
+        1 + 5 * (row[2] == "Oak") + 2 * (row[2] == "Ｃｅｄａｒ") for row in load("pool.csv")[1:]
+    ]
+    cli(*PREDICT)
+    np.testing.assert_allclose(predictions(), expected)
+    cli("select", "pool.csv", "--budget", 25, "--extend", "sheet.csv", "-o", "more.csv")
+    cli.fit("more.csv", "--ridge", 0)
+    cli(*PREDICT)
+    np.testing.assert_allclose(predictions(), expected)
+
+
+def test_a_version_2_head_and_record_keep_working(cli):
+    shutil.copytree(SAMPLES.with_name("command-line-v2"), ".", dirs_exist_ok=True)
+    cli(*PREDICT)
+    for name in ("prediction", "probability_size"):
+        stored, now = (column(path, name).astype(float) for path in ("expected.csv", PREDICT[-1]))
+        np.testing.assert_allclose(now, stored, rtol=1e-4)
+    assert [*column(PREDICT[-1], "prediction_size")] == [*column("expected.csv", "prediction_size")]
+    assert cli("estimate", "pool.csv", "sheet.csv")["unbiased"]
+    assert cli.select("pool.csv", "--extend", "sheet.csv", budget=40)["labels_kept"] == 30
 
 
 @pytest.mark.parametrize("name", ["head.json", "sheet.csv.torchlvs.json"])

@@ -154,6 +154,7 @@ def predict(head: Path, output: Path, identifiers: tuple[str, ...], **shared: An
 @torchlvs.command()
 @click.argument("pool", type=FILE)
 @click.argument("sheet", type=FILE)
+@column_options
 @sheet_options
 @common_options
 def estimate(sheet: Path, **shared: Any) -> None:

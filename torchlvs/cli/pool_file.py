@@ -143,9 +143,8 @@ class PoolFile:
             )
         chosen = chosen_kinds([column.name for column in self.coding.columns], overrides)
         for column in self.coding.columns:
-            if (
-                chosen.get(column.name, column.kind) not in (column.kind, "excluded")
-                and column.kind != "unused"
+            if chosen.get(column.name, column.kind) not in (column.kind, "excluded") and (
+                column.kind != "unused" or chosen[column.name] == "text"
             ):
                 raise ValueError(
                     f"Column {column.name!r} was coded otherwise when the rows were selected "

@@ -10,7 +10,7 @@ from typing import Any
 
 from openpyxl import Workbook
 from openpyxl.cell.cell import Cell, WriteOnlyCell
-from openpyxl.styles import Alignment, Font, PatternFill
+from openpyxl.styles import Alignment, Border, Font, PatternFill, Side
 from openpyxl.utils import get_column_letter
 from openpyxl.worksheet.datavalidation import DataValidation
 
@@ -25,8 +25,10 @@ _ROWS_MEASURED = 200
 _WIDEST, _LABEL_WIDTH, _PICTURE_WIDTH = 70, 16, 20
 _LINE_HEIGHT, _PICTURE_HEIGHT, _TALLEST = 15, 102, 409
 _PICTURE_PIXELS = 128
-_WRAPPED = Alignment(vertical="top", wrap_text=True)
+_WRAPPED = Alignment(horizontal="left", vertical="top", wrap_text=True)
 _TO_FILL_IN = PatternFill("solid", fgColor="FFF8DC")
+# A fill hides the grid.
+_UNDERLINED = Border(bottom=Side("thin", color="C0C0C0"))
 # As numbers, codes would lose their leading zeros, or their digits past the fifteenth.
 _CODE = re.compile(r"0[0-9]+|\+[0-9]+|-?[0-9]{16,}|.*[eE][+-]?[0-9]{3,}")
 
@@ -61,7 +63,7 @@ def write_workbook(
         cell = WriteOnlyCell(worksheet, float(value)) if is_number else _text(worksheet, value)
         cell.alignment = _WRAPPED
         if column in look.labels:
-            cell.fill = _TO_FILL_IN
+            cell.fill, cell.border = _TO_FILL_IN, _UNDERLINED
             if column in as_text:
                 cell.number_format = "@"  # or a class such as 1-2 would turn into a date
         return cell
@@ -70,7 +72,7 @@ def write_workbook(
     try:
         titles = [_text(worksheet, column) for column in header]
         for title in titles:
-            title.font = Font(bold=True)
+            title.font = Font("Calibri", 11, bold=True, family=2)
         worksheet.append(titles)
         for line, row in enumerate(chain(start, rows), 2):
             if look.labels:

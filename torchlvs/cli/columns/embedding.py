@@ -44,6 +44,8 @@ class Embedder:
             return {}
         is_new = coding.encoder is None
         mark = coding.encoder or EncoderMark(_usual_encoder(coding), self.image_size)
+        if self.image_size not in (None, mark.image_size):
+            raise ValueError("The rows were selected at another size. Drop --image-size.")
         if self.encoder:
             folder = Path(self.encoder)
             mark = replace(mark, name=str(folder.resolve()) if folder.is_dir() else self.encoder)

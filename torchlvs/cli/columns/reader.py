@@ -148,7 +148,8 @@ class ColumnReader:
                 kind = f"in the same unit as the others: the column mixes {named_units(units)}"
             more = f" ({len(values.unread):,} such cells)" if len(values.unread) > 1 else ""
             lines = self.table.lines
-            if faulty[0] == 0 and lines is not None and self._decimal_flag == "--decimal":
+            is_first = faulty[0] == 0 and self._decimal_flag == "--decimal"
+            if is_first and lines is not None and (lines[0] > 1 or not self.table.named):
                 remedy += f" If that line is the header, use --header-line {lines[0]}."
             raise ValueError(
                 f"{self.table.place(faulty[0])}: {quoted(cell)} in column {name!r} is not "

@@ -12,7 +12,7 @@ from torchlvs.cli.options import Labelling, SheetOptions
 from torchlvs.cli.rounds import mean_round, taught_estimator
 from torchlvs.cli.sheets.labels import Labels, usable_labels
 from torchlvs.cli.sheets.pairing import Pairing, pair
-from torchlvs.cli.tables.table import counted
+from torchlvs.cli.tables.table import counted, listed
 
 # The library's advice, in the command line's words.
 _ADVICE = {
@@ -32,6 +32,8 @@ def run(
             f"No record shows that {path} was drawn for a mean, and other rows would give a biased "
             "one. Use select --method mean, with --extend to keep these labels, or give --record."
         )
+    if names := pairing.file.newly_excluded(context.overrides):
+        raise ValueError(f"The rows were drawn with the help of {listed(names)}. Drop --exclude.")
     columns = usable_labels(pairing.sheet, pairing.labels(labelling), bool(labelling.label))
     results = [_estimate(context, pairing, labels) for labels in columns]
     context.notices += pairing.file.source.notices + pairing.sheet.table.notices

@@ -80,6 +80,11 @@ def read_sheet(path: Path, reading: Reading, named: Sequence[str] = ()) -> Sheet
     table = read_file(path, reading, OWN_COLUMNS, sheet=True)
     own = own_columns(table) if isinstance(table, Table) else {}
     present = table.cells.columns if isinstance(table, Table) else []
+    if {"annotation_id", "annotator", "lead_time"} <= set(present) and "weight" not in own:
+        raise ValueError(
+            f"{path} is a short export from Label Studio, which hides skipped tasks and ground "
+            "truth. Export the project in the format JSON."
+        )
     keys = set(map(name_key, named))
     labels = [name for name in present if is_label_name(name) or name_key(name) in keys]
     if not isinstance(table, Table) or "row" not in own or not labels:

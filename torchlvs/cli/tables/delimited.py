@@ -53,7 +53,7 @@ def read_delimited(
     if declared := re.match(rb'"?sep=([\t -~])"?[,;\t]*(?=\n)', data, re.IGNORECASE):
         separator, data = separator or declared[1].decode(), data[declared.end() :]
     if separator is None and not (sheet or reading.as_version_1):
-        separator = _plain_text_separator(data, expected)
+        separator = _plain_text_separator(data, expected, reading.header_line != 0)
     separator = separator or _detect_separator(_start(data), path, reading, expected)
     if separator == " ":
         data = b"\n".join(b"\t".join(_WORD.findall(line)) for line in data[:].split(b"\n"))
@@ -140,7 +140,7 @@ def _sample(start: bytes, separator: str, quoting: bool = True) -> list[Line]:
     return list(islice((line for line in trimmed if any(line.cells)), SAMPLE_ROWS))
 
 
-def _plain_text_separator(data: Text, expected: Collection[str]) -> str | None:
+def _plain_text_separator(data: Text, expected: Collection[str], named: bool) -> str | None:
     """Recognise columns that spaces keep apart, and one column of sentences."""
     start = _start(data)
     lines = [line for line in start.split(b"\n") if line.strip()][:SAMPLE_ROWS]
@@ -148,7 +148,7 @@ def _plain_text_separator(data: Text, expected: Collection[str]) -> str | None:
         return None
     if _is_spaced(lines):
         return " "
-    first = lines[0].decode().strip()
+    first = lines[0].decode().strip() if named else ""
     if any(separator in first for separator in _SEPARATORS) or b"\t" in start:
         return None
     if name_key(first.strip('"')) not in map(name_key, expected):

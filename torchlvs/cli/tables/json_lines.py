@@ -21,7 +21,7 @@ def is_json(path: Path, data: Text) -> bool:
     """Whether a text file holds JSON, and no table."""
     if re.match(rb'\s*(\[\s*)?\{\s*"', data[:4096]):
         return True
-    named = path.name.lower().removesuffix(".gz").endswith((".jsonl", ".ndjson"))
+    named = path.name.lower().removesuffix(".gz").endswith((".json", ".jsonl", ".ndjson"))
     # An earlier release wrote CSV sheets under any name.
     return named and not re.match(rb"row\W", data[:4])
 
@@ -82,6 +82,13 @@ def as_table(path: Path, objects: Sequence[dict[str, Any]], lines: list[int] | N
         texts = [None if cell is None else _as_text(cell) for cell in cells]
         columns.append(pl.Series(name, texts, pl.String))
     table.cells = pl.DataFrame(columns)
+    for name, values in zip(names, found.values(), strict=True):
+        if 10 * len(values) <= len(objects):
+            table.notices.append(
+                f"{table.place(min(values))}: the key {name!r} is in only {len(values):,} of "
+                f"{len(objects):,} objects. It is a column all the same, and empty in the others."
+            )
+            break
     return table
 
 

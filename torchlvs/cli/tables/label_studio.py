@@ -21,8 +21,6 @@ def read_export(path: Path, tasks: list[dict[str, Any]], lines: list[int] | None
     A task that was only cancelled is skipped. Objects that are no tasks are taken as they are.
     """
     if not any(isinstance(task.get("data"), dict) for task in tasks):
-        if any("annotation_id" in task for task in tasks):
-            raise ValueError(f"{path} is a JSON-MIN export, which hides skipped tasks. {_REMEDY}")
         return as_table(path, tasks, lines)
     try:
         return _read_tasks(path, tasks)
