@@ -53,6 +53,8 @@ nav:
       - embedding.md
       - training.md
       - command-line.md
+      - command-line-pools.md
+      - command-line-sheets.md
       - large-pools.md
       - gallery.md
   - The parts:
@@ -64,9 +66,11 @@ nav:
   - Figures:
       - figures/learners.md
       - figures/means.md
+      - figures/reports.md
       - figures/training.md
       - figures/labels.md
       - figures/speed.md
+      - figures/heads.md
       - figures/dpp.md
       - figures/papers.md
       - figures/command-line.md

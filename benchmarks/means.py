@@ -38,6 +38,7 @@ TRIALS = [
     (regressors, "LEVERAGE_PULL", [0.0, 0.5, 2.0], "embeddings"),
     (regressors, "LEVERAGE_PULL", [0.0, 0.5, 2.0], "tables"),
     (regressors, "PREDICTION_PULL", [0.0, 0.1, 0.3], "rare shares"),
+    (regressors, "FORETOLD_DISCOUNT", [0.0, 1.5], "guessed ratings"),
     (stratum, "AXES_PER_LABEL", [0.25, 0.5, 0.75, 1.0], "embeddings"),
     (stratum, "GROWTH_FOR_NEW_CORE", [1.5, 2.0, 2.5, 4.0], "rounds"),
 ]
@@ -154,6 +155,9 @@ def tune(folder: str, draws: int) -> None:
             for r in ([BUDGET // 4] * 4, [BUDGET // 20] * 20)
         ],
         "tables": [(Pool(features), targets, [BUDGET // 2], None) for features, targets in tables],
+        "guessed ratings": [
+            (pools[n], jobs[n].labels, [BUDGET], cheap_guesses(folder, n, names)) for n in names
+        ],
         "rare shares": [
             (pools[n], is_high(jobs[n].labels), [BUDGET], is_high(cheap_guesses(folder, n, names)))
             for n in names

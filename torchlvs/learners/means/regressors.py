@@ -25,6 +25,9 @@ from torchlvs.linalg.subset import rows_without
 TILT = 0.0, 0.5
 # The effective dimension of the fit, for each label.
 DIMENSIONS_PER_LABEL = 0.25, 0.2
+# Predictions that the strongest axes foretell have used those axes already, and fitting them again
+# mostly adds noise. The dimension falls by this times the share foretold, to a quarter at least.
+FORETOLD_DISCOUNT, _FORETELLING_AXES = 1.5, 40
 # A row's chance grows with its ridge leverage over the mean, and with its prediction's square.
 LEVERAGE_PULL, PREDICTION_PULL = 0.5, 0.1
 # The leverage is that of a fit for this many labels, since all rounds must share their scores.
@@ -61,7 +64,8 @@ class Regressors:
             factors = factorise(Rows(source, rows.device, rows.ranks, None), intercept=True)
         self._factors, self._loadings = factors, column_loadings(factors)
         self._scales = _column_scales(self._loadings, whole.num_columns, self._embedded)
-        self._axes, self._log_squares = self._prior_axes()
+        self._axes, self._log_squares, foretold = self._prior_axes()
+        self._kept = max(1 - FORETOLD_DISCOUNT * foretold * self._embedded, 0.25)
         self._basis = factors.basis @ self._axes
 
         leverage = self._leverage(self.shares(_TYPICAL_BUDGET, _TYPICAL_BUDGET // 2))
@@ -73,7 +77,7 @@ class Regressors:
 
     def shares(self, budget: int, num_axes: int) -> np.ndarray:
         """How much a fit for ``budget`` labels keeps of the constant and the next axes."""
-        dimension = DIMENSIONS_PER_LABEL[self._embedded] * budget
+        dimension = DIMENSIONS_PER_LABEL[self._embedded] * self._kept * budget
         dimension += 1 + min(self._predictions.shape[1], dimension + 1)
         spectrum = Spectrum(self._axes, self._log_squares[:num_axes])
         return spectrum.shares(spectrum.ridge_for(dimension))
@@ -99,18 +103,23 @@ class Regressors:
         from_mean = self._factors.whiten(np.zeros(1, np.int64))[:, 1:] @ self._loadings
         return (columns[1:] - columns[0] + from_mean) * self._scales
 
-    def _prior_axes(self) -> tuple[Tensor, np.ndarray]:
-        """Whitened axes after the constant one, and the logarithm of the variance along each."""
+    def _prior_axes(self) -> tuple[Tensor, np.ndarray, float]:
+        """Whitened axes after the constant one, and the logarithm of the variance along each.
+
+        Also the share of the predictions' variance that lies on the features' strongest axes.
+        """
         features, guesses = (self._loadings * self._scales).tensor_split(
             [self._whole.num_columns], dim=1
         )
         values, axes = torch.linalg.eigh(features @ features.T)
         values = values.clamp(min=0) ** (1 + 2 * TILT[self._embedded])
         values = values * reciprocal(values.sum())
+        on_strongest = (axes[:, -_FORETELLING_AXES:].T @ guesses).square().sum()
+        foretold = float(on_strongest * reciprocal(guesses.square().sum()))
         if guesses.shape[1]:
             values, axes = torch.linalg.eigh((axes * values) @ axes.T + guesses @ guesses.T)
         logs = values.clamp(min=1e-30).log().flip(0).numpy()
-        return torch.block_diag(axes.new_ones(1, 1), axes.flip(1)), np.r_[np.inf, logs]
+        return torch.block_diag(axes.new_ones(1, 1), axes.flip(1)), np.r_[np.inf, logs], foretold
 
     def _leverage(self, shares: np.ndarray) -> np.ndarray:
         whitening, size = self._factors.whitening, self._factors.num_rows
