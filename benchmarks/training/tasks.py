@@ -61,7 +61,7 @@ def load_task(folder: str | Path, name: str) -> Task:
             rng = np.random.default_rng(0)
             shifts = rng.integers(1, 10, len(labels)) * (rng.random(len(labels)) < 0.2)
             labels = (labels + torch.from_numpy(shifts)) % 10
-        return Task((images, labels), validation, partial(_perceptron, 100, 64, 64, 10))
+        return Task((images, labels), validation, partial(_perceptron, 100, 64, 64, 10), seeds=2)
     features, targets = (
         (x - x.mean(0)) / x.std(0).clamp(min=1e-9) for x in load_table(folder, data)
     )
