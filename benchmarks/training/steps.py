@@ -16,7 +16,7 @@ import torch
 from benchmarks.datasets import OUTPUTS
 from benchmarks.tables import print_table
 from benchmarks.training.runs import BATCH_SIZE, Result, train
-from benchmarks.training.tasks import HARD, HELD_OUT, TUNING, load_task
+from benchmarks.training.tasks import HELD_OUT, SPECIAL, TUNING, load_task
 
 CACHE = OUTPUTS / "training-runs.jsonl"
 LOSSES = ("training", "validation")
@@ -80,7 +80,7 @@ class Study:
 
 
 def shown(gain: float, loss: str) -> str:
-    return {0: "< 0.5", math.inf: f"> {_LONGEST[loss]}"}.get(gain, f"{gain:.2f}")
+    return {0: "< 0.5", math.inf: f"not in {_LONGEST[loss]}"}.get(gain, f"{gain:.2f}")
 
 
 def compare(folder: str, names: tuple[str, ...], methods: list[str]) -> Iterator[list[str]]:
@@ -99,15 +99,16 @@ def compare(folder: str, names: tuple[str, ...], methods: list[str]) -> Iterator
             f"{base:.1f}",
             f"{table[-1][0] * base / own:.2f}",
         ]
+    # Where a model overfits, a validation loss says little of steps, so those have no mean.
     means = [f"{statistics.geometric_mean(column):.2f}" for column in zip(*table, strict=True)]
-    yield ["Geometric mean", *means, "", "", ""]
+    yield ["Geometric mean", *means[: len(methods)], *[""] * (len(methods) + 3)]
 
 
 def main() -> None:
-    groups = {"held-out": HELD_OUT, "hard": HARD, "tuning": TUNING}
+    groups = {"held-out": HELD_OUT, "special": SPECIAL, "tuning": TUNING}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
-    parser.add_argument("--groups", nargs="+", choices=groups, default=list(groups))
+    parser.add_argument("--groups", nargs="+", choices=groups, default=["held-out", "special"])
     parser.add_argument("--methods", nargs="+", default=["adaptive", "infobatch"])
     args = parser.parse_args()
     torch.set_num_threads(1)

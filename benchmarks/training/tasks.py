@@ -20,7 +20,7 @@ from benchmarks.embeddings import FASHION_MNIST
 # The adaptive law's constants were chosen on the first list alone.
 TUNING = ("california", "pol", "fashion")
 HELD_OUT = ("abalone", "ccpp", "cpusmall", "elevators", "protein", "cifar10", "banking77")
-HARD = ("fashion-noisy", "concrete-overfit")
+SPECIAL = ("fashion-noisy", "concrete-overfit", "elevators-wide")
 
 _MOST_ROWS = 10_000
 _MOST_TOKENS = 16
@@ -65,9 +65,12 @@ def load_task(folder: str | Path, name: str) -> Task:
     features, targets = (
         (x - x.mean(0)) / x.std(0).clamp(min=1e-9) for x in load_table(folder, data)
     )
-    model = partial(_perceptron, features.shape[1], 64, 64, 64, 1)
+    split, columns = _split(features.float(), targets.float()), features.shape[1]
+    if variant == "wide":
+        model = partial(_perceptron, columns, 512, 512, 512, 1)
+        return Task(*split, model, epochs=8, learning_rate=0.0025, seeds=2)
     epochs = 80 if variant == "overfit" else 10
-    return Task(*_split(features.float(), targets.float()), model, epochs)
+    return Task(*split, partial(_perceptron, columns, 64, 64, 64, 1), epochs)
 
 
 def _split(inputs: Tensor, targets: Tensor) -> list[tuple[Tensor, Tensor]]:
