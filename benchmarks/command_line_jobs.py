@@ -84,7 +84,7 @@ def run_job(
         torchlvs("predict", "head.json", pool, "-o", "predictions.csv")
         right = np.array([line["prediction"] for line in read("predictions.csv")]) == labels
         accuracies.append(np.delete(right, [int(line["row"]) for line in read(sheet)]).mean())
-    return [*accuracies, 1 - verdict["error"]]
+    return [*accuracies, 1 - verdict["error"], not verdict["caveats"]]
 
 
 def compare(pool: str, options: list, labels: list[str], size: int, seeds: int) -> None:
@@ -94,8 +94,8 @@ def compare(pool: str, options: list, labels: list[str], size: int, seeds: int) 
         runs = np.array(
             [run_job(pool, options, labels, size, seed, random) for seed in range(seeds)]
         )
-        rows.append([name, *(f"{share:.1%}" for share in (*runs.mean(0), runs[:, -2].min()))])
-    print_table([*header, "As fit reports it", "Worst seed"], rows)
+        rows.append([name, *(f"{share:.1%}" for share in (*runs.mean(0), runs[:, ROUNDS - 1].min()))])
+    print_table([*header, "As fit reports it", "Vouched for", "Worst seed"], rows)
 
 
 def judge(labels: np.ndarray, method: str, seed: int) -> list[bool]:
@@ -184,7 +184,7 @@ def main() -> None:
             compare("pool.tsv", ["--text", "text"], write_texts(data), 77, arguments.seeds)
         elif arguments.job == "images":
             labels = write_images(data, arguments.images)
-            compare("pool", ["--image-size", IMAGE_SIZE], labels, 20, arguments.seeds)
+            compare("pool", ["--image-size", IMAGE_SIZE], labels, 77, arguments.seeds)
         elif arguments.job == "verdicts":
             check_verdicts(data, arguments.seeds)
         else:

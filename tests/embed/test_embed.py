@@ -169,3 +169,12 @@ def test_broken_and_huge_images_are_named(vit, tmp_path):
         embeddings = embed_images(paths, vit, skip_broken=True)
     assert embeddings.isnan().all(1).tolist() == [True, False, True, True]
     assert [str(each.message).split()[0] for each in caught] == [str(paths[at]) for at in (0, 2, 3)]
+
+
+def test_an_encoder_gives_the_same_on_a_device(bert, vit, device):
+    for embed, items, encoder in (
+        (embed_texts, TEXTS[:3], bert),
+        (embed_images, [picture(0)], vit),
+    ):
+        there = embed(items, encoder, device=device, cache=False)
+        torch.testing.assert_close(there, embed(items, encoder, cache=False), atol=1e-4, rtol=1e-4)
