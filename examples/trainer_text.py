@@ -61,8 +61,10 @@ def main(
     }
     for method, new_trainer in trainers.items():
         set_seed(0)
+        net = AutoModelForSequenceClassification.from_pretrained(model, num_hidden_layers=layers)
+        net.get_input_embeddings().requires_grad_(False)  # most of the weights, and of the time
         trainer = new_trainer(
-            AutoModelForSequenceClassification.from_pretrained(model, num_hidden_layers=layers),
+            net,
             TrainingArguments(eval_strategy="epoch", **arguments),
             data_collator=DataCollatorWithPadding(tokenizer),
             train_dataset=sets["training"],
