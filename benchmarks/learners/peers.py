@@ -92,7 +92,8 @@ def _consulting(
     model = SklearnClassifier(
         LogisticRegression(C=_INVERSE_PENALTY), classes=np.unique(data.labels[rows])
     )
-    return strategy.query(data.features, _known(data, rows), model, batch_size=count).tolist()
+    chosen = strategy.query(data.features, _known(data, rows), model, batch_size=count)
+    return [int(row) for row in chosen]
 
 
 PEERS = {

@@ -21,6 +21,9 @@ CLASS_SHARES = (0.1, 0.05, 0.2, 0.4, 0.4, 0.1)
 CURVATURE_SPREAD = 3.0
 # In standard deviations, for a column whose quantiles coincide.
 _NARROWEST_STEP = 0.1
+# Along an axis of less variance, columns all but copy each other, and one row where they do not
+# would get a wild prediction.
+_WEAKEST_TRUSTED = 1e-6
 
 
 class TableGeometry(Geometry):
@@ -69,7 +72,7 @@ class TableGeometry(Geometry):
         rank, variances = len(self.variances), self.variances
         profiles = variances.new_zeros(3, rank + self.knots.numel())
         profiles[0, :rank] = variances / variances.sum()
-        profiles[1, :rank] = 1 / max(rank, 1)
+        profiles[1, :rank] = variances / (variances + _WEAKEST_TRUSTED) / max(rank, 1)
         profiles[2, rank:] = 2 / self.widths.isfinite().sum().clamp(min=1)
         curves = ((0, BROAD_SHARPNESS), (0, NARROW_SHARPNESS))
         shares = CLASS_SHARES if classes else NUMBER_SHARES
