@@ -94,7 +94,9 @@ def compare(pool: str, options: list, labels: list[str], size: int, seeds: int) 
         runs = np.array(
             [run_job(pool, options, labels, size, seed, random) for seed in range(seeds)]
         )
-        rows.append([name, *(f"{share:.1%}" for share in (*runs.mean(0), runs[:, ROUNDS - 1].min()))])
+        rows.append(
+            [name, *(f"{share:.1%}" for share in (*runs.mean(0), runs[:, ROUNDS - 1].min()))]
+        )
     print_table([*header, "As fit reports it", "Vouched for", "Worst seed"], rows)
 
 

@@ -50,7 +50,9 @@ def test_the_readme_examples_run_from_a_built_wheel(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path)
     assert (tmp_path / "torchlvs/py.typed").exists()
-    code = "\n".join([*python_blocks(ROOT / "README.md"), "import torchlvs; print(torchlvs.__file__)"])
+    code = "\n".join(
+        [*python_blocks(ROOT / "README.md"), "import torchlvs; print(torchlvs.__file__)"]
+    )
     run = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, check=True, capture_output=True, text=True
     )

@@ -11,7 +11,7 @@ from torchlvs.heads.examples import Examples, check_features, check_some_weight
 from torchlvs.heads.least_squares import Accumulator, Fit, fit_ridge, fit_with_pool
 from torchlvs.linalg.arrays import Source
 from torchlvs.linalg.names import match_columns
-from torchlvs.linalg.ranks import Ranks
+from torchlvs.linalg.processes import Processes
 from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.sources import as_source
 from torchlvs.pool import Pool, factors_of
@@ -128,8 +128,8 @@ class RidgeHead(LinearHead):
             check_features(matched, "pool")
         elif matched is source:
             return given
-        ranks = Ranks() if given is None else given.ranks
-        return Rows(matched, source.device, ranks, checked=False)
+        processes = Processes() if given is None else given.processes
+        return Rows(matched, source.device, processes, checked=False)
 
     def _adopt(self, fit: Fit, names: tuple[str, ...] | None) -> "RidgeHead":
         mean, at_mean = fit.mean.split([self.in_features, self.out_features])

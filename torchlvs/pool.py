@@ -10,7 +10,7 @@ from torchlvs._checks import Ridge, check_flag, check_integer, check_penalty
 from torchlvs.linalg.devices import HOST, device_for
 from torchlvs.linalg.factors import Factors, factorise
 from torchlvs.linalg.frame import storage_dtype
-from torchlvs.linalg.ranks import Ranks
+from torchlvs.linalg.processes import Processes
 from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.sketch import MIN_WIDTH
 from torchlvs.linalg.sources import as_source
@@ -56,8 +56,8 @@ class Pool:
         num_rows: int | None = None,
         progress: bool | None = None,
     ) -> None:
-        ranks = Ranks(_checked_group(process_group), _likely_device(features, device))
-        with ranks.failing_together():
+        processes = Processes(_checked_group(process_group), _likely_device(features, device))
+        with processes.failing_together():
             intercept = check_flag(intercept, "intercept")
             if progress is not None:
                 progress = check_flag(progress, "progress")
@@ -71,8 +71,8 @@ class Pool:
                     f"num_rows={num_rows}, but features has {source.num_rows}. Leave num_rows out."
                 )
             device = source.device if device is None else _usable(device)
-        ranks.check_agreement(intercept=intercept, sketch=sketch)
-        self._factors = factorise(Rows(source, device, ranks, progress), intercept, sketch)
+        processes.check_agreement(intercept=intercept, sketch=sketch)
+        self._factors = factorise(Rows(source, device, processes, progress), intercept, sketch)
 
     def __len__(self) -> int:
         return self._factors.num_rows
@@ -129,7 +129,7 @@ def factors_of(features_or_pool: Any, ridge: Ridge = 0.0, budget: int = 0) -> Fa
     if isinstance(features_or_pool, Pool):
         return features_or_pool._factors
     source = as_source(features_or_pool)
-    return factorise(Rows(source, source.device, Ranks(), None), True, None, ridge, budget)
+    return factorise(Rows(source, source.device, Processes(), None), True, None, ridge, budget)
 
 
 def _checked_group(group: Any) -> Any:

@@ -16,7 +16,7 @@ from torchlvs._checks import check_integer
 from torchlvs._random import random_stream
 from torchlvs._storage import check_version
 from torchlvs.callback._batches import submodule
-from torchlvs.callback._embedding import Embedded, Embedder, ranks_of
+from torchlvs.callback._embedding import Embedded, Embedder, processes_of
 from torchlvs.callback._loaders import cycles_of, loader_using, rows_per_batch
 from torchlvs.callback.private_api import restart_loaders
 from torchlvs.callback.refitting import head_named, refit
@@ -129,7 +129,7 @@ class LeveragedVolumeCallback(Callback):
             head_named(pl_module, self._head)
         if self._watch is not None:
             self._sampler.watch(submodule(pl_module, self._watch, "watch"))
-        self._epochs.share_seed(ranks_of(trainer))
+        self._epochs.share_seed(processes_of(trainer))
         self._epochs.stand_in()
         self._epochs.go_to(trainer.current_epoch)
         self._restore()

@@ -21,7 +21,7 @@ from torchlvs.callback.private_api import before_transfer
 from torchlvs.data._dataset import Collate
 from torchlvs.data._replicas import world
 from torchlvs.linalg.devices import HOST
-from torchlvs.linalg.ranks import Ranks
+from torchlvs.linalg.processes import Processes
 
 
 @dataclass(frozen=True)
@@ -48,13 +48,13 @@ class Embedder:
         self, trainer: Trainer, training_loader: Any, dataset: Any, rows: np.ndarray, seed: int
     ) -> Embedded:
         """Embed this rank's contiguous part of ``rows``. If one rank fails, all raise."""
-        module, ranks = trainer.lightning_module, ranks_of(trainer)
-        own = np.array_split(rows, ranks.count)[ranks.own]
+        module, processes = trainer.lightning_module, processes_of(trainer)
+        own = np.array_split(rows, processes.count)[processes.own]
         batches = [own[at : at + self.batch_size] for at in range(0, len(own), self.batch_size)]
         features, targets = _Filling(len(own), "embed"), _Filling(len(own), "targets")
         _align_buffers(trainer.strategy.model)
         with (
-            ranks.failing_together(),
+            processes.failing_together(),
             _own_random_state(seed, module.device),
             _in_eval_mode(module),
             torch.no_grad(),
@@ -75,9 +75,9 @@ class Embedder:
         return Embedded(own, features.values, targets.values)
 
 
-def ranks_of(trainer: Trainer) -> Ranks:
+def processes_of(trainer: Trainer) -> Processes:
     """The processes of this trainer."""
-    return world() if trainer.world_size > 1 else Ranks()
+    return world() if trainer.world_size > 1 else Processes()
 
 
 class _Filling:

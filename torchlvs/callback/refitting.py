@@ -5,7 +5,7 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 
 from torchlvs.callback._batches import submodule
-from torchlvs.callback._embedding import Embedded, ranks_of
+from torchlvs.callback._embedding import Embedded, processes_of
 from torchlvs.data.epochs import Draw
 from torchlvs.head import RidgeHead
 from torchlvs.heads.logistic import LogisticHead
@@ -27,7 +27,7 @@ def refit(trainer: Trainer, name: str, embedded: Embedded, draw: Draw, num_rows:
     totals = np.bincount(draw.rows, draw.weights, minlength=num_rows)[embedded.rows]
     drawn = torch.from_numpy(totals > 0)
     own = (embedded.features, embedded.targets, torch.from_numpy(totals))
-    parts = ranks_of(trainer).gather([part[drawn] for part in own] if drawn.any() else None)
+    parts = processes_of(trainer).gather([part[drawn] for part in own] if drawn.any() else None)
     features, targets, weights = map(torch.cat, zip(*filter(None, parts), strict=True))
     weights *= num_rows / len(draw.rows)
     head = head_named(trainer.lightning_module, name)

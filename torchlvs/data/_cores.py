@@ -58,13 +58,13 @@ def draw_cores(
     for draw in np.flatnonzero(missing):
         own = basis[:, torch.from_numpy(kept[draw])]
         cores[draw, : sizes[draw]] = draw_projection(
-            factors.coordinates, own, factors.scores(), rng, factors.slack
+            factors.coordinates, own, factors.scores(), rng, factors.sketch_margin
         )
     return cores
 
 
 def _proposals_per_round(factors: Factors) -> int:
-    return max(4, math.ceil(factors.rank * factors.slack))
+    return max(4, math.ceil(factors.rank * factors.sketch_margin))
 
 
 def _draw_together(
@@ -82,7 +82,7 @@ def _draw_together(
         # Finished draws use theirs up too, so that rounding in one draw cannot change another.
         uniforms = rng.random((2, len(sizes), width))[:, active]
         indices, scores = _propose(proposal, uniforms[0].ravel())
-        thresholds = (1 - uniforms[1]) * factors.slack * scores.reshape(-1, width)
+        thresholds = (1 - uniforms[1]) * factors.sketch_margin * scores.reshape(-1, width)
         outside = factors.coordinates(indices).reshape(len(active), width, -1) @ bases.mT
         accepted, directions = _accept(outside.numpy(), thresholds, missing[active])
         draws, turns = np.nonzero(accepted != NO_ROW)

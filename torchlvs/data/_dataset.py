@@ -23,6 +23,7 @@ class WeightedIndex(int):
     num_rows: int | None  # of the sampler's source, for the dataset to check
 
     def __new__(cls, row: int, weight: float, num_rows: int | None = None) -> "WeightedIndex":
+        """An int takes its value here, and not in `__init__`."""
         index = int.__new__(cls, row)
         index.weight, index.num_rows = weight, num_rows
         return index

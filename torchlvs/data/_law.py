@@ -145,7 +145,7 @@ class Law:
         factors = self.factors
         if factors.intercept or (self._uniform_mix > 0 and self._marginals.sum() < self.size):
             return
-        if zeros := sum(factors.rows.ranks.gather(int((self._scores.local == 0).sum()))):
+        if zeros := sum(factors.rows.processes.gather(int((self._scores.local == 0).sum()))):
             warnings.warn(
                 f"{zeros} rows of features are zero and are never drawn, so weighted means leave "
                 "them out. Use a Pool with intercept=True, or uniform_mix and a larger draw.",

@@ -4,7 +4,7 @@ import numpy as np
 import torch.distributed as dist
 
 from torchlvs._checks import check_integer
-from torchlvs.linalg.ranks import Ranks
+from torchlvs.linalg.processes import Processes
 
 
 class Replicas:
@@ -25,10 +25,10 @@ class Replicas:
         """Serve every rank the whole epoch, because the loader divides it."""
         self._count, self._own, self._loader_divides = 1, 0, True
 
-    def peers(self) -> Ranks:
+    def peers(self) -> Processes:
         """The processes that train on one epoch together, as far as they can reach each other."""
         everyone = world()
-        return everyone if self._loader_divides or self.count() == everyone.count else Ranks()
+        return everyone if self._loader_divides or self.count() == everyone.count else Processes()
 
     def count(self) -> int:
         """The number of ranks."""
@@ -60,6 +60,6 @@ class Replicas:
         return np.concatenate([whole.ravel(), np.arange(dealt_whole + own, length, count)])
 
 
-def world() -> Ranks:
+def world() -> Processes:
     """All processes of the job, which is this one alone until a group exists."""
-    return Ranks(dist.group.WORLD if dist.is_available() and dist.is_initialized() else None)
+    return Processes(dist.group.WORLD if dist.is_available() and dist.is_initialized() else None)

@@ -17,7 +17,7 @@ from torchlvs.data.adaptive.law import AdaptiveLaw
 from torchlvs.data.epochs import Epochs, Turn
 from torchlvs.data.wrappers import Wrappers, calling_wrappers
 from torchlvs.linalg.factors import Factors
-from torchlvs.linalg.ranks import Ranks
+from torchlvs.linalg.processes import Processes
 from torchlvs.pool import factors_of
 
 # Python's numbers take five times the memory of an array's.
@@ -212,8 +212,8 @@ class LeveragedVolumeSampler(DistributedSampler):
         self._check_rows(factors.num_rows)
         self.epochs.law.use(factors, self.epochs.size_of_draws)
         self.epochs.forget_draws()
-        if factors.rows.ranks.count > 1:
-            self.epochs.share_seed(factors.rows.ranks)
+        if factors.rows.processes.count > 1:
+            self.epochs.share_seed(factors.rows.processes)
 
     def _check_rows(self, num_rows: int) -> None:
         if num_rows != self.epochs.num_rows:
@@ -260,16 +260,16 @@ class _Pass(Iterator[WeightedIndex]):
         epochs, wrappers = self._epochs, _adapt_to_wrappers(self._epochs)
         if self._turn is None:
             self._turn, self._served = epochs.begin_pass(wrappers.skips_batches)
-        ranks, turn, guessed_epoch = epochs.replicas.count(), self._turn, not epochs.is_set
-        first = math.ceil(self._served / ranks)
+        processes, turn, guessed_epoch = epochs.replicas.count(), self._turn, not epochs.is_set
+        first = math.ceil(self._served / processes)
         if first >= epochs.share_size:
             return
-        self._served, share = first * ranks, epochs.own_share(turn)
+        self._served, share = first * processes, epochs.own_share(turn)
         new_int, num_rows = int.__new__, epochs.num_rows
         for start in range(first, len(share.rows), _INDICES_AT_ONCE):
             rows, weights = (part[start : start + _INDICES_AT_ONCE].tolist() for part in share)
             for row, weight in zip(rows, weights, strict=True):
-                self._served += ranks
+                self._served += processes
                 if epochs.turn == turn:
                     epochs.served = self._served
                 elif guessed_epoch and epochs.is_set:
@@ -285,7 +285,7 @@ def _adapt_to_wrappers(epochs: Epochs) -> Wrappers:
     if wrappers.divides_batches:
         epochs.replicas.leave_to_the_loader()
     if wrappers.reads_on_one_rank:
-        epochs.share_seed(Ranks())
+        epochs.share_seed(Processes())
     return wrappers
 
 

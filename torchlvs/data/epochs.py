@@ -16,7 +16,7 @@ import torch
 from torchlvs._random import random_stream, resolve_seed
 from torchlvs._storage import check_version
 from torchlvs.data._replicas import Replicas
-from torchlvs.linalg.ranks import Ranks
+from torchlvs.linalg.processes import Processes
 
 _STATE_VERSION = 1
 
@@ -172,9 +172,9 @@ class Epochs:
 
     # Drawing
 
-    def share_seed(self, ranks: Ranks) -> None:
+    def share_seed(self, processes: Processes) -> None:
         """Adopt rank 0's seed. It is a collective."""
-        self.seed, self._seed_is_shared = ranks.gather(self.seed)[0], True
+        self.seed, self._seed_is_shared = processes.gather(self.seed)[0], True
 
     def holds(self, turn: Turn) -> bool:
         """Whether that draw is made already, and for this number of ranks."""

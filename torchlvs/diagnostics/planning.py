@@ -120,7 +120,7 @@ class Forecast:
     """
 
     def __init__(self, factors: Factors) -> None:
-        self.leverage = np.concatenate(factors.rows.ranks.gather(factors.scores().local))
+        self.leverage = np.concatenate(factors.rows.processes.gather(factors.scores().local))
         self.leverage.sort()
         self._mass = np.cumsum(self.leverage)
         self._rank = factors.rank

@@ -19,8 +19,8 @@ from torchlvs.dpp.plain import PlainGram
 from torchlvs.linalg.arrays import Source
 from torchlvs.linalg.factors import factorise
 from torchlvs.linalg.frame import storage_dtype
-from torchlvs.linalg.rank import reciprocal
-from torchlvs.linalg.ranks import Ranks
+from torchlvs.linalg.noise import reciprocal
+from torchlvs.linalg.processes import Processes
 from torchlvs.linalg.rows import Rows, check_size
 from torchlvs.linalg.scores import Scores
 from torchlvs.linalg.sources import as_source
@@ -153,7 +153,7 @@ def _from_gram(source: Source) -> Eigensystem | None:
 
 def _from_factors(source: Source) -> Eigensystem:
     """The sure way, which also finds the rank and reports NaN."""
-    factors = factorise(Rows(source, source.device, Ranks()), intercept=False)
+    factors = factorise(Rows(source, source.device, Processes()), intercept=False)
     return Eigensystem(
         factors.coordinates,
         factors.basis @ factors.spectrum.axes,

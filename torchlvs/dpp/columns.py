@@ -40,13 +40,13 @@ def draw_by_columns(
     if (root := factors.cholesky.confirmed_root(ridge)) is None:
         return None
     gram = root.gram
-    ranks, room = gram.rows.ranks, limit - gram.intercept
-    for _ in range(_TRIES if ranks.gather(root.dimension <= room)[0] else 0):
-        columns = ranks.gather(draw_columns(root, rng))[0]
+    processes, room = gram.rows.processes, limit - gram.intercept
+    for _ in range(_TRIES if processes.gather(root.dimension <= room)[0] else 0):
+        columns = processes.gather(draw_columns(root, rng))[0]
         if len(columns) > room:
             continue
         values, vectors = map(
-            ranks.broadcast, torch.linalg.eigh(gram.correlations[columns][:, columns])
+            processes.broadcast, torch.linalg.eigh(gram.correlations[columns][:, columns])
         )
         # Only rounding can have let in columns that depend on each other.
         if (values > RESOLUTION[gram.dtype]).all():
@@ -101,11 +101,14 @@ def _draw_rows(
     rows, frame, constant = gram.rows, gram.frame, int(gram.intercept)
     # The ridge leverage among all columns, times this, bounds the leverage among these.
     magnified = torch.linalg.matrix_norm(whitening * root.penalty[columns, None].sqrt(), 2)
-    proposal, envelope = factors.scores(root.ridge), rows.ranks.gather(1 + float(magnified) ** 2)[0]
+    proposal, envelope = (
+        factors.scores(root.ridge),
+        rows.processes.gather(1 + float(magnified) ** 2)[0],
+    )
     whitening = whitening / gram.norms[columns, None]
 
     proposals = proposal.total * envelope * (1 + math.log(len(columns) + 1))
-    is_stream = any(rows.ranks.gather(isinstance(rows.source, StreamSource)))
+    is_stream = any(rows.processes.gather(isinstance(rows.source, StreamSource)))
     if is_stream or proposals * _PROPOSAL_COST > rows.num_rows:
         triangle = as_triangle(whitening)
         norms = measure_norms(rows, frame, gram.centre, triangle, gram.dtype, columns=columns)

@@ -13,9 +13,9 @@ from torch import Tensor
 from torchlvs.linalg.arrays import Source
 from torchlvs.linalg.frame import Frame
 from torchlvs.linalg.moments import sum_moments
+from torchlvs.linalg.noise import noise_floors, noise_level
 from torchlvs.linalg.norms import as_triangle, measure_norms
-from torchlvs.linalg.rank import noise_floors, noise_level
-from torchlvs.linalg.ranks import Ranks
+from torchlvs.linalg.processes import Processes
 from torchlvs.linalg.rows import Rows, block_rows
 from torchlvs.linalg.spectrum import GRAM_RANGE, eigh
 
@@ -38,7 +38,7 @@ class PlainGram:
         """One pass. None unless every eigenvalue is accurate and none is rounding error."""
         if not source.in_memory or source.num_rows <= source.num_columns:
             return None
-        rows = Rows(source, source.device, Ranks(), checked=False)
+        rows = Rows(source, source.device, Processes(), checked=False)
         # Float64 takes twice the cache.
         rows.block_size = min(rows.block_size, block_rows(2 * rows.num_columns, rows.device))
         frame = Frame.identity(rows.num_columns)

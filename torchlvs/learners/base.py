@@ -13,7 +13,7 @@ from torchlvs._checks import as_row_indices, check_integer
 from torchlvs._random import resolve_seed
 from torchlvs._storage import StrPath, check_version, read_document, write_document
 from torchlvs.learners.labels import pair_up
-from torchlvs.linalg.ranks import Ranks
+from torchlvs.linalg.processes import Processes
 from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.sources import as_source, chain_sources
 from torchlvs.linalg.subset import checksummed, fingerprint_of_first
@@ -120,7 +120,7 @@ class Learner(ABC):
             more_features = factors_of(more_features).rows.source
         # Checked alone first, so that an error counts rows as the caller does.
         source = chain_sources([earlier.source, _checked_rows(more_features).source])
-        self._rows = checksummed(Rows(source, earlier.device, Ranks(), None))
+        self._rows = checksummed(Rows(source, earlier.device, Processes(), None))
         self._given_pool = None
         self._pool_grew(earlier.num_rows)
 
@@ -259,13 +259,13 @@ def _checked_rows(features_or_pool: Any) -> Rows:
     """Checked rows. One cheap pass does that, where factorising them would take two dear ones."""
     if isinstance(features_or_pool, Pool):
         rows = factors_of(features_or_pool).rows
-        if rows.ranks.count > 1:
+        if rows.processes.count > 1:
             raise ValueError(
                 "A learner runs in one process. Build the Pool without process_group, or use "
                 "select, which works on a sharded pool."
             )
         return rows
     source = as_source(features_or_pool)
-    rows = Rows(source, source.device, Ranks(), None)
+    rows = Rows(source, source.device, Processes(), None)
     rows.check_finite()
     return rows

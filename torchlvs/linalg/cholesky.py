@@ -19,8 +19,8 @@ from torch import Tensor
 from torchlvs._random import random_stream
 from torchlvs.linalg.devices import HOST, full_precision, to_host
 from torchlvs.linalg.gram import Gram
+from torchlvs.linalg.noise import noise_floors, noise_level, reciprocal
 from torchlvs.linalg.norms import Norms, measure_norms
-from torchlvs.linalg.rank import noise_floors, noise_level, reciprocal
 from torchlvs.linalg.spectrum import Spectrum
 from torchlvs.linalg.tall import RESOLUTION, TOLERANCE, WITNESSES, is_within
 
@@ -68,20 +68,20 @@ class RidgeCholesky:
         if dimension not in self._ridges:
             with full_precision(self.device):
                 found = self._search(dimension - self.gram.intercept)
-            self._ridges[dimension] = self.gram.rows.ranks.gather(found)[0]
+            self._ridges[dimension] = self.gram.rows.processes.gather(found)[0]
         return self._ridges[dimension]
 
     def squared_norms(self, ridge: float) -> np.ndarray | None:
         """The ridge leverage of this process's centred rows, from a pass that also tests W."""
-        ranks, root = self.gram.rows.ranks, self._inverse_root(self.gram, ridge)
-        if not all(ranks.gather(root is not None)) or root is None:
+        processes, root = self.gram.rows.processes, self._inverse_root(self.gram, ridge)
+        if not all(processes.gather(root is not None)) or root is None:
             return None
-        is_hopeful = ranks.gather(_likely_error(root) <= TOLERANCE)[0]
+        is_hopeful = processes.gather(_likely_error(root) <= TOLERANCE)[0]
         norms = self._tested_norms(root) if is_hopeful else None
         if norms is None and self.gram.dtype == torch.float32:
             # Within the margin, a float64 factor needs no test, and its row norms no float64.
             root = self._inverse_root(self._precise_gram, ridge)
-            if not all(ranks.gather(root is not None)) or root is None:
+            if not all(processes.gather(root is not None)) or root is None:
                 return None
             norms = _measure(root, torch.float32).squared
         if norms is not None:
@@ -99,19 +99,19 @@ class RidgeCholesky:
 
     def _tested_norms(self, root: InverseRoot) -> np.ndarray | None:
         """None unless Wᵀ·(R + P)·W is the identity where it is weakest, with R from the data."""
-        ranks, matrix, unit = (
-            self.gram.rows.ranks,
+        processes, matrix, unit = (
+            self.gram.rows.processes,
             root.matrix,
             reciprocal(root.gram.norms)[:, None],
         )
         with full_precision(self.device):
-            witnesses = ranks.broadcast(_most_magnified(matrix))
+            witnesses = processes.broadcast(_most_magnified(matrix))
             probes = to_host(matrix @ witnesses.to(matrix))
         found = _measure(root, root.gram.dtype, probes * unit)
         image = found.probe_cross * unit + root.penalty[:, None] * probes
         with full_precision(self.device):
             error = to_host(matrix.T @ image.to(matrix)) - witnesses
-        return found.squared if all(ranks.gather(is_within(error, TOLERANCE))) else None
+        return found.squared if all(processes.gather(is_within(error, TOLERANCE))) else None
 
     def _search(self, target: float) -> float | None:
         """Newton's method on log dimension against log ridge, which is close to a line."""

@@ -105,7 +105,7 @@ class Factors:
         return self._after_intercept(self.whitening.matrix, self.num_rows**-0.5)
 
     @cached_property
-    def slack(self) -> float:
+    def sketch_margin(self) -> float:
         """No row's leverage exceeds this times its ``scores()``. It is 1 unless sketched."""
         return underestimate_bound(self.sketch) if self.sketch else 1.0
 
@@ -113,7 +113,7 @@ class Factors:
     def spectrum(self) -> Spectrum:
         """The axes along which a ridge shrinks, the intercept first."""
         found = principal_axes(self.whitening.loadings, self.rows.device)
-        axes, log_squares = map(self.rows.ranks.broadcast, found)
+        axes, log_squares = map(self.rows.processes.broadcast, found)
         unpenalised = [math.inf] * self.intercept
         return Spectrum(self._after_intercept(axes, 1.0), np.r_[unpenalised, log_squares.numpy()])
 
@@ -148,7 +148,7 @@ class Factors:
 
     def as_scores(self, local: np.ndarray) -> Scores:
         """Make one number for each of this process's rows into scores over the whole pool."""
-        return Scores(local, self.rows.local.start, self.rows.ranks)
+        return Scores(local, self.rows.local.start, self.rows.processes)
 
     def uniform_scores(self) -> Scores:
         """A score of one for every row."""

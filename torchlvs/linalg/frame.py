@@ -87,7 +87,7 @@ def guess_frame(rows: Rows, centre: bool) -> Frame:
     pilot = rows.take(np.arange(min(rows.num_rows, _PILOT_ROWS))).nan_to_num_(0, 0, 0)
     shift = host_zeros(rows.num_columns)
     if centre:
-        shift = rows.ranks.broadcast(rough_mean(pilot).to(storage_dtype(rows.dtype)).double())
+        shift = rows.processes.broadcast(rough_mean(pilot).to(storage_dtype(rows.dtype)).double())
     spread = (pilot - shift).abs().amax(0)
     return Frame(shift, _scale_for(spread, rows.dtype), (spread == 0).nonzero()[:, 0])
 
@@ -103,7 +103,7 @@ def measure_frame(rows: Rows, guess: Frame) -> Frame:
         torch.maximum(half_spread, found, out=half_spread)
 
     rows.scan("Scaling", dtype, widen)
-    spread = torch.stack(rows.ranks.gather(to_host(half_spread))).amax(0)
+    spread = torch.stack(rows.processes.gather(to_host(half_spread))).amax(0)
     return Frame(guess.shift, _scale_for(spread, rows.dtype), guess.quiet)
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchlvs.linalg.frame import Frame, guess_frame, measure_frame, storage_dtype
 from torchlvs.linalg.moments import sum_moments
-from torchlvs.linalg.rank import reciprocal
+from torchlvs.linalg.noise import reciprocal
 from torchlvs.linalg.rows import Rows
 
 # Below this n·d², float64 costs no time worth saving.

@@ -39,7 +39,7 @@ def is_embedding(rows: Rows) -> bool:
         count = min(rows.num_rows, _INSPECTED_ROWS)
         positions = random_stream(0, "kind").choice(rows.num_rows, count, replace=False)
         verdict = _look_embedded(rows.take(np.sort(positions)).numpy())
-        _verdicts[rows] = rows.ranks.gather(verdict)[0]
+        _verdicts[rows] = rows.processes.gather(verdict)[0]
     return _verdicts[rows]
 
 

@@ -67,7 +67,7 @@ def sum_moments(
             recent_sums.zero_()
 
     frame.scan(rows, "Moments", dtype, add_block)
-    summed = rows.ranks.sum(totals.on_host())
+    summed = rows.processes.sum(totals.on_host())
     gram, (sums, sizes) = mirror_(summed[:width]), summed[width:]
     smallest_square = rows.num_rows * torch.finfo(dtype).tiny * 2.0**30
     underflowed = (sizes > 0) & (gram.diagonal() < smallest_square)
@@ -95,6 +95,6 @@ def triangular_factor(rows: Rows, frame: Frame, centre: bool) -> Tensor:
 
     frame.scan(rows, "Orthogonalising", torch.float64, add_block)
     merged = host_zeros(0, width)
-    for process in range(rows.ranks.count):
-        merged = absorb(merged, rows.ranks.broadcast(to_host(factor), process))
+    for process in range(rows.processes.count):
+        merged = absorb(merged, rows.processes.broadcast(to_host(factor), process))
     return merged[centre:, centre:]

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchlvs._checks import Ridge
 from torchlvs._random import random_stream
 from torchlvs.linalg.frame import rough_mean
-from torchlvs.linalg.rank import reciprocal
+from torchlvs.linalg.noise import reciprocal
 from torchlvs.linalg.regression import Axes, Centring, ridge_coefficients, worst_noise
 from torchlvs.linalg.tiling import column_panels, mirror_
 from torchlvs.linalg.validation import by_leave_one_out, whitened

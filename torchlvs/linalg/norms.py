@@ -96,5 +96,5 @@ def measure_norms(
                 probe_sums.add(torch.cat([along @ stack, along @ along.mT], 2).sum(0))
 
     frame.scan(rows, "Leverage", dtype, add_block)
-    summed = rows.ranks.sum(probe_sums.on_host()) if num_probes else probe_sums.on_host()
+    summed = rows.processes.sum(probe_sums.on_host()) if num_probes else probe_sums.on_host()
     return Norms(to_host(squared).numpy(), summed[:, :width].T, summed[:, width:])

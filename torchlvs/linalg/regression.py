@@ -8,7 +8,7 @@ from torch import Tensor
 from torchlvs.linalg.devices import to_host
 from torchlvs.linalg.frame import rough_mean
 from torchlvs.linalg.moments import absorb
-from torchlvs.linalg.rank import column_noise, noise_floors, noise_level, reciprocal
+from torchlvs.linalg.noise import column_noise, noise_floors, noise_level, reciprocal
 from torchlvs.linalg.spectrum import graded_svd
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchlvs._checks import check_finite
 from torchlvs.linalg.arrays import EVERY_COLUMN, Source
 from torchlvs.linalg.devices import HOST, device_for, full_precision, host_zeros, send_blocks
-from torchlvs.linalg.ranks import Ranks
+from torchlvs.linalg.processes import Processes
 from torchlvs.linalg.sources import CHANGED_REMEDY
 
 MAX_SHORTER_SIDE = 16_384
@@ -65,19 +65,19 @@ class Rows:
     """
 
     # For pools that earlier releases pickled.
-    ranks, _checked = Ranks(), True
+    processes, _checked = Processes(), True
 
     def __init__(
         self,
         source: Source,
         device: torch.device,
-        ranks: Ranks,
+        processes: Processes,
         progress: bool | None = False,
         checked: bool = True,
     ) -> None:
-        self.source, self.device, self.ranks = source, device, ranks
+        self.source, self.device, self.processes = source, device, processes
         self._progress = False if progress is None and source.in_memory else progress
-        shards = ranks.gather((source.num_rows, source.num_columns, str(source.dtype)))
+        shards = processes.gather((source.num_rows, source.num_columns, str(source.dtype)))
         kinds = {(columns, dtype) for count, columns, dtype in shards if count}
         if len(kinds) > 1:
             raise ValueError(
@@ -87,8 +87,8 @@ class Rows:
         self.num_columns, dtype_name = kinds.pop() if kinds else shards[0][1:]
         check_size(self.num_rows, self.num_columns)
         self.dtype: torch.dtype = getattr(torch, dtype_name.removeprefix("torch."))
-        self.epsilons = _shared_epsilons(source, ranks)
-        start = sum(shard[0] for shard in shards[: ranks.own])
+        self.epsilons = _shared_epsilons(source, processes)
+        start = sum(shard[0] for shard in shards[: processes.own])
         self.local = range(start, start + source.num_rows)
         self.block_size = min(block_rows(self.num_columns, device), max(1, source.num_rows))
         self._column_keys = torch.arange(1, 2 * self.num_columns, 2, dtype=torch.int32, device=HOST)
@@ -122,7 +122,7 @@ class Rows:
         ``scratch`` of its own, to be overwritten between calls, so that less has to fit the cache.
         """
         device = self.device_for(dtype)
-        with self.ranks.failing_together(), full_precision(device):
+        with self.processes.failing_together(), full_precision(device):
             keys = self._column_keys.to(device)
             checksums = keys.new_empty(len(self.local))
             shape = (self.block_size, self.num_columns)
@@ -143,14 +143,14 @@ class Rows:
 
     def take(self, indices: np.ndarray, columns: slice = EVERY_COLUMN) -> Tensor:
         """A float64 CPU copy of the rows with these global indices, in every process."""
-        if self.ranks.count == 1:
+        if self.processes.count == 1:
             return self._take_local(indices, columns)
         taken = host_zeros(len(indices), len(range(self.num_columns)[columns]))
         own = self.owned(indices)
-        with self.ranks.failing_together():
+        with self.processes.failing_together():
             if own.any():
                 taken[torch.from_numpy(own)] = self._take_local(indices[own], columns)
-        return self.ranks.sum(taken)
+        return self.processes.sum(taken)
 
     def owned(self, indices: np.ndarray) -> np.ndarray:
         """Which of these global indices lie in this process's shard."""
@@ -176,7 +176,7 @@ class Rows:
             chunk = checksums[start : start + 2**16].astype(np.int64)
             first = self.local.start + start + 1
             share += int((chunk * np.arange(first, first + len(chunk))).sum())
-        total = sum(self.ranks.gather(share)) % 2**64
+        total = sum(self.processes.gather(share)) % 2**64
         digest = hashlib.sha256(f"{self.num_rows},{self.num_columns},{total}".encode())
         # Checksums miss an even number of flipped signs, so the first rows enter as they are.
         first_rows = self.take(np.arange(min(self.num_rows, _FINGERPRINT_ROWS)))
@@ -185,7 +185,7 @@ class Rows:
 
     def _blocks(self, title: str) -> Iterator[Tensor]:
         blocks = self.source.blocks(self.block_size)
-        if self._progress is False or self.ranks.own > 0:
+        if self._progress is False or self.processes.own > 0:
             yield from blocks
             return
         from tqdm.auto import tqdm  # comes with Lightning
@@ -214,10 +214,10 @@ class Rows:
             )
 
 
-def _shared_epsilons(source: Source, ranks: Ranks) -> Tensor:
+def _shared_epsilons(source: Source, processes: Processes) -> Tensor:
     """Also refuses tables whose columns are not the same in every process."""
     own = (source.column_names, source.epsilons.numpy()) if source.num_rows else None
-    shards = [shard for shard in ranks.gather(own) if shard]
+    shards = [shard for shard in processes.gather(own) if shard]
     first, *others = dict.fromkeys(names for names, _ in shards if names) or [()]
     for names in others:
         ours, theirs = next(pair for pair in zip(first, names, strict=True) if pair[0] != pair[1])

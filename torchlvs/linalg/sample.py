@@ -7,7 +7,7 @@ from torch import Tensor
 from torchlvs._random import random_stream
 from torchlvs.linalg.devices import device_for
 from torchlvs.linalg.frame import rough_mean
-from torchlvs.linalg.rank import reciprocal
+from torchlvs.linalg.noise import reciprocal
 from torchlvs.linalg.subset import with_gaps
 
 SAMPLE_ROWS = 6000

@@ -25,7 +25,7 @@ def without_gaps(positions: np.ndarray, gaps: np.ndarray) -> np.ndarray:
 def rows_without(rows: Rows, gaps: np.ndarray) -> Rows:
     """The rows outside the sorted global positions ``gaps``, on the same device and ranks."""
     own = gaps[rows.owned(gaps)] - rows.local.start
-    return Rows(_Subset(rows.source, own), rows.device, rows.ranks, None)
+    return Rows(_Subset(rows.source, own), rows.device, rows.processes, None)
 
 
 def checksummed(rows: Rows) -> Rows:

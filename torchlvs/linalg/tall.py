@@ -17,8 +17,8 @@ from torchlvs.linalg.devices import host_zeros
 from torchlvs.linalg.frame import Frame
 from torchlvs.linalg.gram import Gram, fastest_dtype
 from torchlvs.linalg.moments import triangular_factor
+from torchlvs.linalg.noise import column_noise, reciprocal
 from torchlvs.linalg.norms import Norms, as_triangle, measure_norms
-from torchlvs.linalg.rank import column_noise, reciprocal
 from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.spectrum import eigh
 
@@ -64,7 +64,7 @@ class TallWhitening:
         """The same, or None if the data contradicts this whitening."""
         measured = self._measure(matrix, self.probes)
         holds = self.witnesses is None or _confirmed(self.matrix, measured, self.witnesses)
-        return measured.squared if all(self.rows.ranks.gather(holds)) else None
+        return measured.squared if all(self.rows.processes.gather(holds)) else None
 
     def _measure(self, matrix: Tensor, probes: Tensor | None) -> Norms:
         triangle = as_triangle(matrix)
@@ -139,7 +139,7 @@ def _from_qr(gram: Gram) -> TallWhitening:
 
 def _describe(gram: Gram, norms: Tensor, values: Tensor, vectors: Tensor) -> _Directions:
     rows = gram.rows
-    values, vectors = rows.ranks.broadcast(values), rows.ranks.broadcast(vectors)
+    values, vectors = rows.processes.broadcast(values), rows.processes.broadcast(vectors)
     noise = column_noise(values[:1].sum(), vectors, gram.offsets(norms), rows.epsilons)
     return _Directions(norms, values, vectors, noise)
 

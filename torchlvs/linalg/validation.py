@@ -41,7 +41,13 @@ def by_leave_one_out(centring: Centring, axes: Axes, batches: Iterable[Whitened]
     """
     ridges = _candidates(axes)
     found = _row_errors(centring, axes, ridges, batches)
-    return _best(ridges, reduce(add, ((errors / slack.square()).sum(0) for errors, slack in found)))
+    return _best(
+        ridges,
+        reduce(
+            add,
+            ((errors / unexplained_share.square()).sum(0) for errors, unexplained_share in found),
+        ),
+    )
 
 
 class KeptRows:
@@ -75,8 +81,8 @@ class KeptRows:
         ridges, (_, weights) = _candidates(axes), self._parts[0]
         total = residual + axes.targets.square().sum(1) @ axes.shrinkage(ridges).square()
         stands_for = (self._threshold / weights).square().clamp(min=1)
-        for errors, slack in _row_errors(centring, axes, ridges, rows):
-            total += (stands_for @ (errors / slack.square() - errors)).to(total.device)
+        for errors, unexplained_share in _row_errors(centring, axes, ridges, rows):
+            total += (stands_for @ (errors / unexplained_share.square() - errors)).to(total.device)
         return _best(ridges, total)
 
     def _keep_above(self, threshold: float) -> None:
@@ -103,12 +109,12 @@ def _row_errors(
         if centring.intercept:
             unexplained -= weights / centring.total_weight
         inexact = (unexplained > _INTERPOLATED) & (centring.num_rows > rank + centring.intercept)
-        slack = (unexplained * inexact)[:, None] + squares @ shrinkage
+        unexplained_share = (unexplained * inexact)[:, None] + squares @ shrinkage
         residuals = (targets - rows @ along) * inexact[:, None]
-        errors = torch.zeros_like(slack)
+        errors = torch.zeros_like(unexplained_share)
         for residual, target in zip(residuals.T, along.T, strict=True):
             errors += torch.addmm(residual[:, None], rows, target[:, None] * shrinkage).square_()
-        yield errors, slack
+        yield errors, unexplained_share
 
 
 def _candidates(axes: Axes) -> Tensor:

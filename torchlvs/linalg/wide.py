@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlvs.linalg.devices import host_zeros
 from torchlvs.linalg.frame import storage_dtype
 from torchlvs.linalg.moments import absorb
-from torchlvs.linalg.rank import noise_floors, noise_level, reciprocal
+from torchlvs.linalg.noise import noise_floors, noise_level, reciprocal
 from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.spectrum import GRAM_RANGE
 
@@ -88,7 +88,9 @@ def _left_singular(
         panel = panel.to(device)
         gram.addmm_(panel, panel.T)
     if gram.isfinite().all():
-        squares, vectors = (rows.ranks.broadcast(part.cpu()) for part in torch.linalg.eigh(gram))
+        squares, vectors = (
+            rows.processes.broadcast(part.cpu()) for part in torch.linalg.eigh(gram)
+        )
         values = squares.flip(0).clamp(min=0).sqrt()
         if (values[:needed] > GRAM_RANGE**0.5 * values[0]).all():
             return vectors.flip(1), values
@@ -96,4 +98,4 @@ def _left_singular(
     for panel in panels():
         factor = absorb(factor, panel.T.to(device))
     _, values, transposed = torch.linalg.svd(factor.cpu())
-    return rows.ranks.broadcast(transposed.T), rows.ranks.broadcast(values)
+    return rows.processes.broadcast(transposed.T), rows.processes.broadcast(values)

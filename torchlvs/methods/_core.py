@@ -46,7 +46,7 @@ def draw_ridge_core(
     """
     if (core := draw_by_columns(factors, ridge, limit, rng)) is not None:
         return core
-    basis, proposal_ridge, slack = factors.basis, 0.0, factors.slack
+    basis, proposal_ridge, envelope = factors.basis, 0.0, factors.sketch_margin
     if ridge > 0:
         chances = factors.keep_chances(ridge)
         kept = keep_at_most(chances, limit, rng)
@@ -55,8 +55,10 @@ def draw_ridge_core(
         # So does ridge leverage over the least chance kept, which spares the pass for leverage.
         least = chances[kept].min(initial=1)
         if chances.sum() <= _LOOSEST_BOUND * factors.rank * least:
-            proposal_ridge, slack = ridge, slack / least
-    return draw_projection(factors.coordinates, basis, factors.scores(proposal_ridge), rng, slack)
+            proposal_ridge, envelope = ridge, envelope / least
+    return draw_projection(
+        factors.coordinates, basis, factors.scores(proposal_ridge), rng, envelope
+    )
 
 
 def check_determined(factors: Factors, budget: int, ridge: float) -> None:
@@ -75,7 +77,7 @@ def _draw_cramped_core(request: Request) -> np.ndarray:
     shrunk = shrunk * torch.from_numpy(factors.spectrum.shares(request.ridge)).sqrt()
     spent = factors.whiten(labeled) @ shrunk
     decomposition = torch.linalg.eigh(shrunk.T @ shrunk - spent.T @ spent)
-    values, vectors = map(factors.rows.ranks.broadcast, decomposition)
+    values, vectors = map(factors.rows.processes.broadcast, decomposition)
     chances = np.where(values.numpy() < _NEGLIGIBLE_CHANCE, 0, values.numpy().clip(max=1 - 1e-12))
     if request.ridge == 0:
         _check_room_to_span(request, spent)
@@ -84,9 +86,9 @@ def _draw_cramped_core(request: Request) -> np.ndarray:
     if not kept.any():
         return labeled[:0]
     axes = shrunk @ vectors[:, kept] / values[kept].sqrt()
-    slack = factors.slack * float(torch.linalg.matrix_norm(axes, 2)) ** 2
+    envelope = factors.sketch_margin * float(torch.linalg.matrix_norm(axes, 2)) ** 2
     proposal = factors.scores().without(labeled)
-    return draw_projection(factors.coordinates, factors.basis @ axes, proposal, rng, slack)
+    return draw_projection(factors.coordinates, factors.basis @ axes, proposal, rng, envelope)
 
 
 def _check_room_to_span(request: Request, whitened_labeled: Tensor) -> None:

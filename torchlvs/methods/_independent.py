@@ -35,7 +35,7 @@ def extend_sequence(request: Request, scores: Scores, start: np.ndarray) -> np.n
 def _favour_new_rows(uniforms: np.ndarray, scores: Scores, first_new_row: int, made: int) -> None:
     """Send the first draws to the new rows, until those have their share of all that were made."""
     old_mass = scores.local[: max(0, first_new_row - scores.start)].sum()
-    old_share = sum(scores.ranks.gather(float(old_mass))) / scores.total
+    old_share = sum(scores.processes.gather(float(old_mass))) / scores.total
     owed = round(made * (1 - old_share) / old_share) if old_share else 0
     uniforms[:owed] = old_share + uniforms[:owed] * (1 - old_share)
 

@@ -17,6 +17,6 @@ def directions_seen(factors: Factors, rows: np.ndarray) -> tuple[Tensor, np.ndar
     The share is exactly zero for the axes on which all of these rows vanish.
     """
     triangle = torch.linalg.qr(factors.whiten(rows), mode="r").R
-    _, values, transposed = map(factors.rows.ranks.broadcast, torch.linalg.svd(triangle))
+    _, values, transposed = map(factors.rows.processes.broadcast, torch.linalg.svd(triangle))
     sizes = np.pad(values.numpy(), (0, factors.rank - len(values)))
     return transposed.T, np.where(sizes > _RANK_TOLERANCE * sizes.max(initial=0), sizes**2, 0)

@@ -33,7 +33,7 @@ def highest_priorities(
         if len(rows) > 2 * needed:
             rows, priorities = _leaders(rows, priorities, needed)
             floor = priorities[-1]
-    shards = scores.ranks.gather(_leaders(rows, priorities, needed))
+    shards = scores.processes.gather(_leaders(rows, priorities, needed))
     rows, priorities = (np.concatenate(part) for part in zip(*shards, strict=True))
     free = ~np.isin(rows, taken)
     rows, priorities = _leaders(rows[free], priorities[free], count + 1)

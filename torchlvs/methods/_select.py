@@ -18,7 +18,7 @@ from torchlvs._checks import (
 )
 from torchlvs._random import resolve_seed
 from torchlvs.linalg.factors import Factors
-from torchlvs.linalg.ranks import Ranks
+from torchlvs.linalg.processes import Processes
 from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.scores import Scores
 from torchlvs.methods._request import Request, WeightedRows
@@ -73,16 +73,16 @@ def select(
         (50, True)
     """
     is_pool = isinstance(features_or_pool, Pool)
-    ranks = factors_of(features_or_pool).rows.ranks if is_pool else Ranks()
+    processes = factors_of(features_or_pool).rows.processes if is_pool else Processes()
     # What can be checked without the pool comes first, since the passes may take long.
-    with ranks.failing_together():
+    with processes.failing_together():
         budget, ridge = check_integer(budget, "budget"), check_ridge(ridge)
         if extend is not None:
             method, ridge, seed = _carry_on(extend, method, ridge, seed)
             _check_not_lowered(budget, extend, dropped=0 if exclude is None else len(extend))
-        _check_method(method, q, ranks)
+        _check_method(method, q, processes)
         explicit_seed, seed = seed is not None, resolve_seed(seed)
-    ranks.check_agreement(
+    processes.check_agreement(
         budget=budget,
         method=method,
         ridge=ridge,
@@ -105,15 +105,15 @@ def select(
         ridge if METHODS[method].by_ridge_leverage else 0.0,
         budget,
     )
-    with ranks.failing_together():
+    with processes.failing_together():
         known, labeled_rows = _known_rows(pool, budget, labeled, extend)
-    ranks.check_agreement(labeled=known.tolist())
+    processes.check_agreement(labeled=known.tolist())
     change, state = (None, {}) if extend is None else describe_change(extend, pool)
     request = Request(
         pool.factors,
         budget,
         auto_ridge(pool.factors, budget) if ridge == "auto" else ridge,
-        ranks.gather(seed)[0],
+        processes.gather(seed)[0],
         labeled_rows,
         earlier=known[~np.isin(known, labeled_rows)],
         state=state,
@@ -133,12 +133,12 @@ def select(
     return selection
 
 
-def _check_method(method: Any, q: Any, ranks: Ranks) -> None:
+def _check_method(method: Any, q: Any, processes: Processes) -> None:
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"method={method!r} is unknown. Choose from {', '.join(METHODS)}.")
     if q is not None and method != "rescaled":
         raise ValueError(f'q has no meaning for method={method!r}. Use method="rescaled".')
-    if ranks.count > 1 and (q is not None or not METHODS[method].sharded):
+    if processes.count > 1 and (q is not None or not METHODS[method].sharded):
         raise ValueError(
             f"{'q' if q is not None else f'method={method!r}'} needs the whole pool in one "
             'process. Use method="leveraged", or build the Pool without process_group.'
@@ -216,7 +216,7 @@ def _as_selection(
     by_row = np.argsort(drawn.rows)
     weights = drawn.weights[by_row[np.searchsorted(drawn.rows, rows, sorter=by_row)]]
     rows = pool.outward(np.array(rows, dtype=np.int64))
-    if len(pool.excluded) and pool.whole.source.in_memory and pool.whole.ranks.count == 1:
+    if len(pool.excluded) and pool.whole.source.in_memory and pool.whole.processes.count == 1:
         pool.whole.take(rows)  # raises if they have changed since the pool was built
     return Selection(
         torch.from_numpy(rows),

@@ -62,7 +62,7 @@ def spanning_again(request: Request) -> np.ndarray:
         return request.earlier
     basis, proposal = factors.basis @ axes[:, missed], factors.scores().without(known)
     rng = request.stream("missed", len(known))
-    added = draw_projection(factors.coordinates, basis, proposal, rng, factors.slack)
+    added = draw_projection(factors.coordinates, basis, proposal, rng, factors.sketch_margin)
     return np.concatenate([request.earlier, added])
 
 

@@ -34,7 +34,7 @@ def draw(request: Request) -> WeightedRows:
     known, rows = request.known, request.factors.rows
     survey = Survey(rows, kind_of(rows), request.seed, known[:0])
     chosen = np.concatenate([known, cover_pool(survey, request.budget - len(known), known)])
-    return rows.ranks.gather(WeightedRows(chosen, survey.cell_sizes(chosen)))[0]
+    return rows.processes.gather(WeightedRows(chosen, survey.cell_sizes(chosen)))[0]
 
 
 def cover_pool(
@@ -61,7 +61,7 @@ def cover_pool(
             wanted = min(count - len(chosen), _PICKS_PER_SAMPLE)
             picks = _greedy(kernel, (-sharpness * gaps).exp(), weights, wanted)
         # Ranks on unlike hardware may round differently, and must still agree.
-        chosen = np.concatenate([chosen, rows.ranks.gather(candidates[picks.cpu().numpy()])[0]])
+        chosen = np.concatenate([chosen, rows.processes.gather(candidates[picks.cpu().numpy()])[0]])
     return chosen
 
 

@@ -37,7 +37,7 @@ def _draw_rest(request: Request) -> np.ndarray:
     kept[~kept] = keep_exactly(finite, log_elementary_symmetric(finite, size), size, rng)
     basis = factors.basis @ axes[:, torch.from_numpy(kept)]
     proposal = factors.scores().without(known)
-    return draw_projection(factors.coordinates, basis, proposal, rng, factors.slack)
+    return draw_projection(factors.coordinates, basis, proposal, rng, factors.sketch_margin)
 
 
 def _eigenvectors_given(factors: Factors, known: np.ndarray) -> tuple[Tensor, np.ndarray]:
@@ -50,5 +50,5 @@ def _eigenvectors_given(factors: Factors, known: np.ndarray) -> tuple[Tensor, np
     # Conditioning restricts the inverse of the kernel, in which the intercept is a plain zero.
     inverse_sizes = np.exp((spectrum.log_squares.min() - spectrum.log_squares) / 2)
     rotated = principal_axes(unseen.T @ spectrum.axes * torch.from_numpy(inverse_sizes))
-    axes, log_inverses = map(factors.rows.ranks.broadcast, rotated)
+    axes, log_inverses = map(factors.rows.processes.broadcast, rotated)
     return unseen @ axes, -log_inverses.numpy()

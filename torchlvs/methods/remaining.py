@@ -9,7 +9,7 @@ import numpy as np
 
 from torchlvs._checks import Ridge, as_row_indices, distinct_in_order
 from torchlvs.linalg.factors import Factors, factorise
-from torchlvs.linalg.ranks import Ranks
+from torchlvs.linalg.processes import Processes
 from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.sources import as_source
 from torchlvs.linalg.subset import checksummed, rows_without, with_gaps, without_gaps
@@ -72,7 +72,7 @@ def remaining_rows(
         whole, intercept, sketch = factors.rows, factors.intercept, factors.sketch
     else:
         source = as_source(features_or_pool)
-        whole, intercept, sketch = Rows(source, source.device, Ranks(), None), True, None
+        whole, intercept, sketch = Rows(source, source.device, Processes(), None), True, None
         checksummed(whole)
     check(whole, intercept)
     excluded = _all_excluded(whole, exclude, excluded_before)
@@ -90,10 +90,10 @@ def remaining_rows(
 
 
 def _all_excluded(whole: Rows, exclude: Any, before: np.ndarray) -> np.ndarray:
-    with whole.ranks.failing_together():
+    with whole.processes.failing_together():
         given = NO_ROWS if exclude is None else as_row_indices(exclude, "exclude", whole.num_rows)
     excluded = distinct_in_order(np.concatenate([before, given]))
-    whole.ranks.check_agreement(exclude=excluded.tobytes())
+    whole.processes.check_agreement(exclude=excluded.tobytes())
     if len(excluded) == whole.num_rows:
         raise ValueError(
             f"exclude names all {whole.num_rows} rows of the pool. Pass only the rows to leave out."

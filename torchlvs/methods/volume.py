@@ -65,6 +65,6 @@ def _draw_core_given_labeled(request: Request) -> np.ndarray:
     kept[optional] = keep_exactly(log_odds, table, size, rng)
     unseen = 1 - seen[kept]
     basis = factors.basis @ axes[:, torch.from_numpy(kept)] / torch.from_numpy(unseen).sqrt()
-    slack = factors.slack / unseen.min(initial=1.0)
+    envelope = factors.sketch_margin / unseen.min(initial=1.0)
     proposal = factors.scores().without(labeled)
-    return draw_projection(factors.coordinates, basis, proposal, rng, slack)
+    return draw_projection(factors.coordinates, basis, proposal, rng, envelope)

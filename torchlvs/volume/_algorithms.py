@@ -113,7 +113,7 @@ def determinantal_rejection(
 def _proposal(factors: Factors, scores: Any) -> tuple[Scores, float]:
     """Scores, and a factor by which no row's leverage exceeds them."""
     if scores is None:
-        return factors.scores(), factors.slack
+        return factors.scores(), factors.sketch_margin
     given, own = as_weights(scores, "scores", factors.num_rows).numpy(), factors.scores().local
     given = given / (given.max() or 1)
     # A row's share of the leverage, over its share of the scores.
@@ -123,7 +123,7 @@ def _proposal(factors: Factors, scores: Any) -> tuple[Scores, float]:
             f"scores is far below the leverage in row {starved.argmax()}, so nearly every proposal "
             "would be wasted. Pass scores within a factor of 10,000, or leave them out."
         )
-    return Scores(given), factors.slack * float((own[own > 0] / given[own > 0]).max())
+    return Scores(given), factors.sketch_margin * float((own[own > 0] / given[own > 0]).max())
 
 
 def _by_leverage(

@@ -10,7 +10,7 @@ from torchlvs.pool import Pool, factors_of
 def whole_pool(features_or_pool: Any) -> Pool:
     """The pool, which must lie in one process."""
     pool = features_or_pool if isinstance(features_or_pool, Pool) else Pool(features_or_pool)
-    if factors_of(pool).rows.ranks.count > 1:
+    if factors_of(pool).rows.processes.count > 1:
         raise ValueError(
             "torchlvs.volume needs the whole pool in one process. Build the Pool without "
             "process_group, or use select."

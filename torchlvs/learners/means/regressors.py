@@ -13,7 +13,7 @@ from torchlvs.linalg.factors import Factors, factorise
 from torchlvs.linalg.frame import storage_dtype
 from torchlvs.linalg.kind import is_embedding
 from torchlvs.linalg.loadings import column_loadings
-from torchlvs.linalg.rank import reciprocal
+from torchlvs.linalg.noise import reciprocal
 from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.spectrum import Spectrum
 from torchlvs.linalg.subset import rows_without
@@ -61,7 +61,7 @@ class Regressors:
         own = (own - self._centre) / self._spread
         if factors is None or len(gaps) or own.size or not factors.intercept:
             source = _WithColumns(rows.source, own) if own.size else rows.source
-            factors = factorise(Rows(source, rows.device, rows.ranks, None), intercept=True)
+            factors = factorise(Rows(source, rows.device, rows.processes, None), intercept=True)
         self._factors, self._loadings = factors, column_loadings(factors)
         self._scales = _column_scales(self._loadings, whole.num_columns, self._embedded)
         self._axes, self._log_squares, foretold = self._prior_axes()
@@ -86,7 +86,9 @@ class Regressors:
         """The determinantal rows that make the fit with these shares unbiased."""
         factors, kept = self._factors, np.flatnonzero(rng.random(len(shares)) < shares)
         basis = self._basis[:, torch.from_numpy(kept)]
-        return draw_projection(factors.coordinates, basis, factors.scores(), rng, factors.slack)
+        return draw_projection(
+            factors.coordinates, basis, factors.scores(), rng, factors.sketch_margin
+        )
 
     def whitened(self, positions: np.ndarray, num_axes: int) -> Tensor:
         """The given rows, counted among those that belong, on the first axes."""

@@ -33,4 +33,4 @@ def draw(request: Request) -> WeightedRows:
     chosen, weights = span_pool(sample, positions.to(HOST).numpy(), to_host(found).numpy())
     weights = weights * (factors.num_rows / np.sum(weights))
     # Ranks on unlike hardware may round differently, and must still agree.
-    return factors.rows.ranks.gather(WeightedRows(sample.rows[chosen], weights))[0]
+    return factors.rows.processes.gather(WeightedRows(sample.rows[chosen], weights))[0]

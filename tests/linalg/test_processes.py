@@ -15,7 +15,7 @@ import torch.distributed as dist
 
 from tests import reference
 from torchlvs import Pool, select
-from torchlvs.linalg.ranks import Ranks
+from torchlvs.linalg.processes import Processes
 from torchlvs.methods._table import METHODS
 
 SHARDED_METHODS = [name for name, method in METHODS.items() if method.sharded]
@@ -146,7 +146,7 @@ def test_nccl_exchanges_on_the_gpu_of_its_own_process(bound, current, features, 
         mock.patch.multiple(dist, all_gather_object=mock.DEFAULT, **nccl),
         mock.patch.multiple(torch.cuda, **cuda),
     ):
-        Ranks(group, torch.device(features)).gather(0)
+        Processes(group, torch.device(features)).gather(0)
     assert [str(call.args[0]) for call in chosen.call_args_list] == expected
 
 
