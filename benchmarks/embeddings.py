@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.datasets import OUTPUTS
-from torchlvs._storage import replacing
+from torchlvs.storage import replacing
 
 ENCODERS = {
     "minilm": "sentence-transformers/all-MiniLM-L6-v2",

@@ -10,8 +10,8 @@ from torch import Tensor
 from benchmarks.datasets import OUTPUTS
 from benchmarks.peers import NESTED, PEERS, cached_rows
 from torchlvs import Pool, RidgeHead, select
-from torchlvs._checks import Ridge
-from torchlvs._storage import replacing
+from torchlvs.checks import Ridge
+from torchlvs.storage import replacing
 
 WEIGHTED_METHODS = ("quadrature", "leveraged", "rescaled", "volume", "leverage_iid")
 # Labels per dimension.

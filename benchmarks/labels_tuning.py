@@ -18,8 +18,10 @@ from benchmarks.datasets import HELD_OUT, TABLES, load_table
 from benchmarks.embeddings import load_set
 from benchmarks.tables import print_table
 from torchlvs import Pool, RidgeHead, select
-from torchlvs._checks import Ridge
-from torchlvs.methods.quadrature import _cells, _prior, _sample
+from torchlvs.checks import Ridge
+from torchlvs.methods.quadrature import cells as cells_module
+from torchlvs.methods.quadrature import prior as prior_module
+from torchlvs.methods.quadrature import sample as sample_module
 
 MOST_EMBEDDINGS = 3000
 LEAST_UNEXPLAINED = 0.01
@@ -134,7 +136,9 @@ def compare(suite: Suite, folder: str, seeds: int) -> Iterator[list[str]]:
     present = run(4 * seeds)
     error = (present.var(1, ddof=1).mean() / len(tasks) / seeds * (1 + 1 / 4)) ** 0.5
     for name, values in suite.neighbours.items():
-        (module,) = (each for each in (_cells, _prior, _sample) if hasattr(each, name))
+        (module,) = (
+            each for each in (cells_module, prior_module, sample_module) if hasattr(each, name)
+        )
         row = [f"`{name}`", f"{getattr(module, name):g}"]
         for value in values:
             with mock.patch.object(module, name, value):

@@ -20,8 +20,8 @@ from benchmarks.embeddings import NUMBERS, Job, load_job
 from benchmarks.tables import print_table
 from torchlvs import Pool, RidgeHead
 from torchlvs.learners import mean as mean_module
-from torchlvs.learners.mean import MeanEstimator
 from torchlvs.learners.means import regressors, stratum
+from torchlvs.learners.means.estimator import MeanEstimator
 
 BUDGET = 200
 ROUNDS = {"1 round": [BUDGET], "4 rounds": [BUDGET // 4] * 4}

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.tables import print_table
 from torchlvs import Pool, select
-from torchlvs._storage import replacing
+from torchlvs.storage import replacing
 
 STYLES = {
     "volume": ("volume", "#D55E00", "s"),

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.datasets import OUTPUTS
-from torchlvs._storage import replacing
+from torchlvs.storage import replacing
 
 GREEDY_SAMPLING_ROWS = 2000
 

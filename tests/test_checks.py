@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 import torch
 
-from torchlvs._checks import as_float64, as_row_indices, check_flag, check_integer
+from torchlvs.checks import as_float64, as_row_indices, check_flag, check_integer
 
 FLAGS = np.arange(30) % 3 == 0
 

@@ -1,6 +1,7 @@
 """Imports follow the layers of CONTRIBUTING.md, and the public names are the intended ones."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,11 +11,9 @@ import pytest
 import torchlvs
 
 PACKAGE = Path(torchlvs.__file__).parent
-LAYERS = [
-    *("_storage", "_checks", "_random", "linalg", "dpp", "pool", "selection", "geometry"),
-    *("methods", "lowrank", "heads", "head", "volume", "diagnostics", "learners", "plots"),
-    *("embed", "data", "metrics", "callback", "hf", "cli", "__main__"),
-]
+LAYERS = re.findall(
+    r"^\| `(\w+)/?` \|", (PACKAGE.parent / "CONTRIBUTING.md").read_text("utf-8"), re.M
+)
 # Libraries that only some layers may import, besides torch and NumPy, which all may.
 LIBRARIES = {
     "linalg": {"tqdm"},
@@ -66,6 +65,16 @@ def test_every_file_imports_from_earlier_layers_only():
 )
 def test_an_import_against_the_layers_is_caught(source):
     assert violations("pool", source)
+
+
+def test_no_module_has_an_underscore_and_none_imports_a_name_that_has_one():
+    private = re.compile(r"[./]_(?!_)")
+    paths = [path.relative_to(PACKAGE.parent).as_posix() for path in FILES]
+    imports = [name for path in FILES for name in imported_modules(path.read_text("utf-8"))]
+    found = [
+        name for name in paths + imports if name.startswith("torchlvs") and private.search(name)
+    ]
+    assert found == []
 
 
 def test_importing_loads_only_what_is_used():

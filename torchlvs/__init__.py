@@ -1,29 +1,32 @@
 """Choose which rows to label or train on, and how much each should count.
 
 Every public name loads on first use, so that importing the package pulls in neither torch nor
-Lightning, and the command line can answer ``--help`` at once.
+Lightning, and the command line can answer `--help` at once.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchlvs.moved import MovedModules
+
 if TYPE_CHECKING:
     from torchlvs.callback import LeveragedVolumeCallback as LeveragedVolumeCallback
-    from torchlvs.data._dataset import WeightedDataset as WeightedDataset
-    from torchlvs.data._sampler import LeveragedVolumeSampler as LeveragedVolumeSampler
+    from torchlvs.data.dataset import WeightedDataset as WeightedDataset
+    from torchlvs.data.sampler import LeveragedVolumeSampler as LeveragedVolumeSampler
     from torchlvs.diagnostics.assessment import Assessment as Assessment
     from torchlvs.diagnostics.assessment import assess as assess
     from torchlvs.diagnostics.planning import Plan as Plan
     from torchlvs.diagnostics.planning import plan as plan
     from torchlvs.diagnostics.report import Report as Report
-    from torchlvs.head import RidgeHead as RidgeHead
     from torchlvs.heads.logistic import LogisticHead as LogisticHead
+    from torchlvs.heads.ridge import RidgeHead as RidgeHead
     from torchlvs.learners.classifier import ActiveClassifier as ActiveClassifier
     from torchlvs.learners.head import LearnedHead as LearnedHead
-    from torchlvs.learners.mean import MeanEstimator as MeanEstimator
     from torchlvs.learners.means.estimate import Estimate as Estimate
+    from torchlvs.learners.means.estimator import MeanEstimator as MeanEstimator
     from torchlvs.learners.regressor import ActiveRegressor as ActiveRegressor
-    from torchlvs.methods._select import select as select
+    from torchlvs.methods.select import select as select
     from torchlvs.metrics import WeightedAccuracy as WeightedAccuracy
     from torchlvs.metrics import WeightedF1Score as WeightedF1Score
     from torchlvs.metrics import WeightedMeanAbsoluteError as WeightedMeanAbsoluteError
@@ -41,27 +44,29 @@ _HOME_OF = {
     "Estimate": "learners.means.estimate",
     "LearnedHead": "learners.head",
     "LeveragedVolumeCallback": "callback",
-    "LeveragedVolumeSampler": "data._sampler",
+    "LeveragedVolumeSampler": "data.sampler",
     "LogisticHead": "heads.logistic",
-    "MeanEstimator": "learners.mean",
+    "MeanEstimator": "learners.means.estimator",
     "Plan": "diagnostics.planning",
     "Pool": "pool",
     "Report": "diagnostics.report",
-    "RidgeHead": "head",
+    "RidgeHead": "heads.ridge",
     "Selection": "selection",
     "WeightedAccuracy": "metrics",
-    "WeightedDataset": "data._dataset",
+    "WeightedDataset": "data.dataset",
     "WeightedF1Score": "metrics",
     "WeightedMeanAbsoluteError": "metrics",
     "WeightedMeanSquaredError": "metrics",
     "WeightedR2Score": "metrics",
     "assess": "diagnostics.assessment",
     "plan": "diagnostics.planning",
-    "select": "methods._select",
+    "select": "methods.select",
 }
 _SUBPACKAGES = ("dpp", "embed", "hf", "lowrank", "plots", "volume")
 
 __all__ = list(_HOME_OF)
+
+sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,4 @@
-"""Run the command line as ``python -m torchlvs``."""
+"""Run the command line as `python -m torchlvs`."""
 
 import sys
 

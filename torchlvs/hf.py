@@ -1,4 +1,4 @@
-"""The adapter for the Hugging Face Trainer. It needs the extra ``hf``."""
+"""The adapter for the Hugging Face Trainer. It needs the extra `hf`."""
 
 import logging
 import os
@@ -12,11 +12,11 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.utils.data import DataLoader
 
-from torchlvs._storage import replacing
-from torchlvs.data._dataset import Collate, WeightedDataset, unwrapped
-from torchlvs.data._sampler import LeveragedVolumeSampler
 from torchlvs.data.adaptive.law import AdaptiveLaw
+from torchlvs.data.dataset import Collate, WeightedDataset, unwrapped
 from torchlvs.data.epochs import Turn
+from torchlvs.data.sampler import LeveragedVolumeSampler
+from torchlvs.storage import replacing
 
 try:
     import accelerate  # noqa: F401
@@ -42,20 +42,20 @@ _LOADER_OPTIONS = (
 
 
 class LeveragedVolumeTrainer(Trainer):
-    """A ``transformers.Trainer`` that trains on a :class:`LeveragedVolumeSampler`'s rows.
+    """A `transformers.Trainer` that trains on a `LeveragedVolumeSampler`'s rows.
 
     It weights each row's loss, tells an adaptive sampler the losses, and keeps the sampler in its
     checkpoints. Evaluation is unchanged.
 
     Args:
-        *args: As for ``Trainer``. The training set may be plain or a :class:`WeightedDataset`.
+        *args: As for `Trainer`. The training set may be plain or a `WeightedDataset`.
         sampler: By default an adaptive one over the training set, seeded by the arguments.
         watch: For an adaptive sampler, the name of the model's last layer, such as
-            ``"classifier"``.
-        row_losses: ``row_losses(outputs, inputs)`` returns one loss for each row. By default it is
-            the squared error or cross-entropy of ``logits`` and ``labels``, averaged over a row's
+            `"classifier"`.
+        row_losses: `row_losses(outputs, inputs)` returns one loss for each row. By default it is
+            the squared error or cross-entropy of `logits` and `labels`, averaged over a row's
             outputs or labelled tokens.
-        **kwargs: As for ``Trainer``.
+        **kwargs: As for `Trainer`.
     """
 
     def __init__(
@@ -120,7 +120,7 @@ class LeveragedVolumeTrainer(Trainer):
         return (loss, outputs) if return_outputs else loss
 
     def train(self, resume_from_checkpoint: Any = None, *args: Any, **kwargs: Any) -> Any:
-        """Train as ``Trainer`` does. A checkpoint restores the sampler too."""
+        """Train as `Trainer` does. A checkpoint restores the sampler too."""
         folder = resume_from_checkpoint
         if folder is True:
             folder = get_last_checkpoint(self.args.output_dir)
@@ -132,7 +132,7 @@ class LeveragedVolumeTrainer(Trainer):
             self.sampler.epochs.release()
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
-        """Add ``lvs/estimated_gain`` to the training loss."""
+        """Add `lvs/estimated_gain` to the training loss."""
         if "loss" in logs and isinstance(self.sampler.epochs.law, AdaptiveLaw):
             logs["lvs/estimated_gain"] = self.sampler.epochs.law.estimated_gain()
         super().log(logs, *args, **kwargs)
@@ -223,7 +223,7 @@ def _collate_with_keys(collate_fn: Collate, joined: Any) -> dict[str, Any]:
 def _losses_of(
     logits: Any, labels: Any, problem: str | None, is_causal: bool, smoothing: float
 ) -> Tensor | None:
-    """The losses whose mean the library's own heads return, or ``None`` for any other head."""
+    """The losses whose mean the library's own heads return, or `None` for any other head."""
     if not (isinstance(logits, Tensor) and isinstance(labels, Tensor)):
         return None
     logits, count = logits.float(), len(logits)

@@ -1,11 +1,11 @@
 """Importance-weighted metrics, which estimate the metric on the whole pool.
 
-Each divides by the sum of the weights, as scikit-learn does with ``sample_weight``. Sampler
+Each divides by the sum of the weights, as scikit-learn does with `sample_weight`. Sampler
 weights and selection weights therefore both work, whatever their scale. Until a metric has seen
 some weight its value is NaN, as with the metrics of torchmetrics.
 
 A bad weight or target is refused at once on the CPU. On an accelerator, where looking would stall
-every step, it makes the batch's value NaN and raises at the next ``compute``.
+every step, it makes the batch's value NaN and raises at the next `compute`.
 """
 
 import math
@@ -17,8 +17,8 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from torchlvs._checks import as_weights, check_finite, check_flag, check_integer
-from torchlvs.linalg.devices import HOST, device_for
+from torchlvs.checks import as_weights, check_finite, check_flag, check_integer
+from torchlvs.devices import HOST, device_for
 
 __all__ = [
     "WeightedAccuracy",
@@ -143,10 +143,10 @@ class WeightedMeanSquaredError(_WeightedMetric):
     """Σ wᵢ(ŷᵢ − yᵢ)² / Σ wᵢ, averaged over the outputs.
 
     Args:
-        squared: ``False`` gives the root of it.
-        **kwargs: As for ``torchmetrics.Metric``.
+        squared: `False` gives the root of it.
+        **kwargs: As for `torchmetrics.Metric`.
 
-    Example:
+    Examples:
         >>> metric = WeightedMeanSquaredError()
         >>> metric(torch.tensor([1.0, 2.0]), torch.tensor([1.0, 4.0]), torch.tensor([3.0, 1.0]))
         tensor(1.)
@@ -161,7 +161,7 @@ class WeightedMeanSquaredError(_WeightedMetric):
         self._add_sums("squared_error", (2,))
 
     def update(self, preds: Tensor, target: Tensor, weight: Tensor) -> None:
-        """Add a batch: one row of ``preds`` and of ``target`` for each ``weight``."""
+        """Add a batch: one row of `preds` and of `target` for each `weight`."""
         preds, target, weight = self._checked(preds, target, weight)
         self.squared_error = self.squared_error + _totals((preds - target).square(), weight)
 
@@ -175,9 +175,9 @@ class WeightedMeanAbsoluteError(_WeightedMetric):
     """Σ wᵢ|ŷᵢ − yᵢ| / Σ wᵢ, averaged over the outputs.
 
     Args:
-        **kwargs: As for ``torchmetrics.Metric``.
+        **kwargs: As for `torchmetrics.Metric`.
 
-    Example:
+    Examples:
         >>> metric = WeightedMeanAbsoluteError()
         >>> metric(torch.tensor([1.0, 2.0]), torch.tensor([1.0, 4.0]), torch.tensor([3.0, 1.0]))
         tensor(0.5000)
@@ -191,7 +191,7 @@ class WeightedMeanAbsoluteError(_WeightedMetric):
         self._add_sums("absolute_error", (2,))
 
     def update(self, preds: Tensor, target: Tensor, weight: Tensor) -> None:
-        """Add a batch: one row of ``preds`` and of ``target`` for each ``weight``."""
+        """Add a batch: one row of `preds` and of `target` for each `weight`."""
         preds, target, weight = self._checked(preds, target, weight)
         self.absolute_error = self.absolute_error + _totals((preds - target).abs(), weight)
 
@@ -207,9 +207,9 @@ class WeightedR2Score(_WeightedMetric):
 
     Args:
         num_outputs: The number of target columns.
-        **kwargs: As for ``torchmetrics.Metric``.
+        **kwargs: As for `torchmetrics.Metric`.
 
-    Example:
+    Examples:
         >>> metric = WeightedR2Score()
         >>> metric(torch.tensor([0.0, 3.0]), torch.tensor([0.0, 4.0]), torch.tensor([1.0, 1.0]))
         tensor(0.8750)
@@ -224,7 +224,7 @@ class WeightedR2Score(_WeightedMetric):
         self._add_sums("moments", (4, self.num_outputs), _merge_moments)
 
     def update(self, preds: Tensor, target: Tensor, weight: Tensor) -> None:
-        """Add a batch: one row of ``preds`` and of ``target`` for each ``weight``."""
+        """Add a batch: one row of `preds` and of `target` for each `weight`."""
         preds, target, weight = self._checked(preds, target, weight)
         if target.shape[1] != self.num_outputs:
             raise ValueError(
@@ -245,16 +245,16 @@ class WeightedR2Score(_WeightedMetric):
 class WeightedAccuracy(_WeightedMetric):
     """Σ wᵢ·[ŷᵢ = yᵢ] / Σ wᵢ.
 
-    ``preds`` holds a logit or a probability for each class, or the predicted class as an integer.
+    `preds` holds a logit or a probability for each class, or the predicted class as an integer.
     With two classes it may also hold one float a row, the score of class 1.
 
     Args:
         num_classes: If given, other classes are refused.
         threshold: The single score above which class 1 is predicted: 0 for logits. By default the
             scores must be probabilities, and it is 0.5.
-        **kwargs: As for ``torchmetrics.Metric``.
+        **kwargs: As for `torchmetrics.Metric`.
 
-    Example:
+    Examples:
         >>> metric = WeightedAccuracy()
         >>> metric(torch.tensor([0, 1]), torch.tensor([0, 2]), torch.tensor([3.0, 1.0]))
         tensor(0.7500)
@@ -273,7 +273,7 @@ class WeightedAccuracy(_WeightedMetric):
         self._add_sums(self._state, (2,))
 
     def update(self, preds: Tensor, target: Tensor, weight: Tensor) -> None:
-        """Add a batch: one row of ``preds``, and one class in ``target``, for each ``weight``."""
+        """Add a batch: one row of `preds`, and one class in `target`, for each `weight`."""
         preds, target = self._checked_classes(preds, target, self.num_classes, self.threshold)
         weight = self._checked_weight(weight, len(target))[:, None]
         totals = _totals((preds == target)[:, None], weight)
@@ -287,17 +287,17 @@ class WeightedAccuracy(_WeightedMetric):
 class WeightedF1Score(_WeightedMetric):
     """The harmonic mean of precision and recall, with each example counted by its weight.
 
-    ``preds`` is as for :class:`WeightedAccuracy`.
+    `preds` is as for `WeightedAccuracy`.
 
     Args:
         num_classes: The number of classes.
-        average: ``"macro"`` takes the mean over the classes that occur or are predicted, and
-            ``"weighted"`` counts each by its weight in ``target``. ``"binary"`` gives the score of
-            class 1 of two, ``"micro"`` pools the classes, and ``None`` gives each class's score.
-        threshold: As for :class:`WeightedAccuracy`.
-        **kwargs: As for ``torchmetrics.Metric``.
+        average: `"macro"` takes the mean over the classes that occur or are predicted, and
+            `"weighted"` counts each by its weight in `target`. `"binary"` gives the score of
+            class 1 of two, `"micro"` pools the classes, and `None` gives each class's score.
+        threshold: As for `WeightedAccuracy`.
+        **kwargs: As for `torchmetrics.Metric`.
 
-    Example:
+    Examples:
         >>> metric = WeightedF1Score(2, average="binary")
         >>> metric(torch.tensor([1, 1]), torch.tensor([1, 0]), torch.tensor([1.0, 2.0]))
         tensor(0.5000)
@@ -326,7 +326,7 @@ class WeightedF1Score(_WeightedMetric):
         self._add_sums(self._state, (3, self.num_classes))
 
     def update(self, preds: Tensor, target: Tensor, weight: Tensor) -> None:
-        """Add a batch: one row of ``preds``, and one class in ``target``, for each ``weight``."""
+        """Add a batch: one row of `preds`, and one class in `target`, for each `weight`."""
         preds, target = self._checked_classes(preds, target, self.num_classes, self.threshold)
         weight = self._checked_weight(weight, len(target))
         parts = (target, weight * (preds == target)), (preds, weight), (target, weight)
@@ -376,7 +376,7 @@ def _mean(totals: Tensor) -> Tensor:
 
 
 def _widened(values: Tensor, device: torch.device) -> Tensor:
-    """In the widest dtype of ``device``. Either end may lack float64, so it is never sent there."""
+    """In the widest dtype of `device`. Either end may lack float64, so it is never sent there."""
     if device_for(device, torch.float64) == device:
         return values.to(device).double()
     return values.float().to(device)

@@ -1,6 +1,6 @@
-"""Plots of a pool, a selection and a learner. They need matplotlib, from the extra ``plot``.
+"""Plots of a pool, a selection and a learner. They need matplotlib, from the extra `plot`.
 
-Each function draws on ``ax``, or on a new figure, and returns the axes.
+Each function draws on `ax`, or on a new figure, and returns the axes.
 """
 
 from collections import Counter
@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchlvs._random import random_stream
+from torchlvs.devices import to_host
 from torchlvs.diagnostics.planning import Forecast
 from torchlvs.diagnostics.report import WRONG_SHARE
 from torchlvs.geometry.survey import Survey, kind_of
 from torchlvs.learners.base import Learner, rows_of
 from torchlvs.learners.classifier import ActiveClassifier
 from torchlvs.learners.regressor import ActiveRegressor
-from torchlvs.linalg.devices import to_host
 from torchlvs.linalg.factors import Factors
 from torchlvs.pool import factors_of
+from torchlvs.seeds import random_stream
 from torchlvs.selection import Selection, check_same_pool
 
 try:
@@ -116,7 +116,7 @@ def leverage_profile(
     """Leverage from the highest row to the lowest. A flat curve means that random rows will do.
 
     Args:
-        features_or_pool: A :class:`~torchlvs.Pool`, or features from which to build one.
+        features_or_pool: A `Pool`, or features from which to build one.
         selection: Rows to mark on the curve.
         ax: Where to draw.
     """
@@ -182,11 +182,11 @@ def error_against_budget(
     target: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The excess loss that :func:`~torchlvs.plan` expects of each budget.
+    """The excess loss that `plan` expects of each budget.
 
     Args:
-        features_or_pool: A :class:`~torchlvs.Pool`, or features from which to build one.
-        measured: Excess losses by budget to draw beside it, such as those of ``assess`` by round.
+        features_or_pool: A `Pool`, or features from which to build one.
+        measured: Excess losses by budget to draw beside it, such as those of `assess` by round.
         target: An excess loss to mark with a line.
         ax: Where to draw.
     """
@@ -212,7 +212,7 @@ def error_against_budget(
 
 
 def _flattened(points: torch.Tensor, count: int) -> np.ndarray:
-    """All points on the two principal components of the first ``count``."""
+    """All points on the two principal components of the first `count`."""
     points = points - points[:count].mean(0)
     components = torch.linalg.svd(points[:count], full_matrices=False).Vh[:2]
     return torch.nn.functional.pad(points @ components.T, (0, 2 - len(components))).numpy()

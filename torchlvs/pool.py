@@ -6,38 +6,38 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchlvs._checks import Ridge, check_flag, check_integer, check_penalty
-from torchlvs.linalg.devices import HOST, device_for
+from torchlvs.checks import Ridge, check_flag, check_integer, check_penalty
+from torchlvs.devices import HOST, device_for
 from torchlvs.linalg.factors import Factors, factorise
 from torchlvs.linalg.frame import storage_dtype
 from torchlvs.linalg.processes import Processes
 from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.sketch import MIN_WIDTH
-from torchlvs.linalg.sources import as_source
+from torchlvs.sources.reading import as_source
 
 
 class Pool:
     """The rows to choose from. Building it reads them twice; every draw then reuses that work.
 
-    The pool keeps a reference to ``features`` and neither changes nor copies them. Do not change
+    The pool keeps a reference to `features` and neither changes nor copies them. Do not change
     them while it is in use: reading a changed row raises an error.
 
     Args:
         features: An n × d tensor on any device, NumPy array, memory map or numeric data frame.
-            For more than fits in memory: a ``.npy`` path or a list of them, or row blocks that
-            can be read again (a list, an unshuffled ``DataLoader``, or a function that returns
+            For more than fits in memory: a `.npy` path or a list of them, or row blocks that
+            can be read again (a list, an unshuffled `DataLoader`, or a function that returns
             an iterator).
         intercept: Whether the model has a constant term, which no ridge penalises.
         device: Where the passes run, block by block. By default, where the features are.
         sketch: Estimate the scores through a random projection of this many columns, such as 64.
             It shortens the second pass, and draws stay unbiased.
-        process_group: A ``torch.distributed`` group whose processes each pass their own rows. The
+        process_group: A `torch.distributed` group whose processes each pass their own rows. The
             pool is their shards in order, and every process must then make the same calls.
         num_rows: The length of a stream of blocks, if known. It saves the pass that counts them.
         progress: Whether to show a bar for each pass. By default, only for features that are not
             in memory, and only on a terminal.
 
-    Example:
+    Examples:
         >>> pool = Pool(torch.tensor([[0.0], [0.0], [0.0], [1.0]]))
         >>> len(pool), pool.rank
         (4, 2)
@@ -70,7 +70,7 @@ class Pool:
                 raise ValueError(
                     f"num_rows={num_rows}, but features has {source.num_rows}. Leave num_rows out."
                 )
-            device = source.device if device is None else _usable(device)
+            device = source.device if device is None else usable_device(device)
         processes.check_agreement(intercept=intercept, sketch=sketch)
         self._factors = factorise(Rows(source, device, processes, progress), intercept, sketch)
 
@@ -112,7 +112,7 @@ class Pool:
         shared by a process group gives the values of this process's rows.
 
         Returns:
-            Shape ``(n,)``, on the pool's device: float32 for features of float32 or narrower
+            Shape `(n,)`, on the pool's device: float32 for features of float32 or narrower
             floats, and otherwise float64.
         """
         scores = self._factors.scores(check_penalty(ridge))
@@ -124,7 +124,7 @@ class Pool:
 def factors_of(features_or_pool: Any, ridge: Ridge = 0.0, budget: int = 0) -> Factors:
     """The factorisation of a pool, or of features under the default options.
 
-    For features, the second pass takes the scores of ``ridge``, with ``"auto"`` for ``budget``.
+    For features, the second pass takes the scores of `ridge`, with `"auto"` for `budget`.
     """
     if isinstance(features_or_pool, Pool):
         return features_or_pool._factors
@@ -151,7 +151,8 @@ def _likely_device(features: Any, device: Any) -> torch.device:
         return HOST
 
 
-def _usable(device: torch.device | str | int) -> torch.device:
+def usable_device(device: torch.device | str | int) -> torch.device:
+    """The device as torch resolves it, or an error that says why it cannot be used."""
     try:
         return torch.empty(0, device=device).device
     except (RuntimeError, AssertionError, ImportError) as error:

@@ -7,30 +7,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlvs._checks import as_row_indices, as_weights, check_flag, check_integer, check_penalty
-from torchlvs._storage import StrPath, check_version, read_document, write_document
-from torchlvs.linalg.devices import HOST
+from torchlvs.checks import as_row_indices, as_weights, check_flag, check_integer, check_penalty
+from torchlvs.devices import HOST
 from torchlvs.linalg.factors import Factors
 from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.subset import fingerprint_of_first
+from torchlvs.storage import StrPath, check_version, read_document, write_document
 
 _VERSION = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Selection:
-    """Chosen rows and their weights, as :func:`select` returns them. Tensors are on the CPU.
+    """Chosen rows and their weights, as `select` returns them. Tensors are on the CPU.
 
     Attributes:
-        indices: Distinct int64 positions in the pool. Rows from ``extend`` come first, in their
-            earlier order, and rows from ``labeled`` next.
+        indices: Distinct int64 positions in the pool. Rows from `extend` come first, in their
+            earlier order, and rows from `labeled` next.
         weights: Positive float64: about how many pool rows each row stands for. Do not
             renormalise them, because the ridge is on their scale.
         ridge: The ridge that the rows were drawn for.
         method: The method that drew them.
         seed: The seed, also when it came from torch's global generator.
         budget: The budget asked for. Some methods return fewer rows.
-        labeled: Those of ``indices`` that were labelled beforehand, not drawn.
+        labeled: Those of `indices` that were labelled beforehand, not drawn.
         pool_size: The number of rows in the pool.
         intercept: Whether the pool had a constant term.
         fingerprint: The pool's fingerprint.
@@ -52,7 +52,7 @@ class Selection:
     fingerprint: str
     excluded: Tensor = field(default_factory=lambda: torch.empty(0, dtype=torch.int64, device=HOST))
     shortfall: int = 0
-    # Once the pool has changed, how many of ``excluded`` the first draw left out.
+    # Once the pool has changed, how many of `excluded` the first draw left out.
     _excluded_at_first: int | None = None
     # What the method needs in order to extend the selection, as JSON values.
     _state: Mapping[str, Any] = field(default_factory=dict)
@@ -81,7 +81,7 @@ class Selection:
 
     @classmethod
     def load(cls, path: StrPath) -> "Selection":
-        """Read a file that :meth:`save` wrote, in this release or an earlier one."""
+        """Read a file that `save` wrote, in this release or an earlier one."""
         return cls._parse(read_document(path, "selection", _VERSION), str(path))
 
     def to_dict(self) -> dict[str, Any]:
@@ -111,7 +111,7 @@ class Selection:
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Selection":
-        """Undo :meth:`to_dict`."""
+        """Undo `to_dict`."""
         if not isinstance(stored, Mapping):
             raise TypeError(f"stored is a {type(stored).__name__}. Pass what to_dict returned.")
         check_version(stored.get("version"), _VERSION, "The selection")

@@ -11,7 +11,7 @@ from torch import Tensor
 from benchmarks.datasets import OUTPUTS
 from benchmarks.embeddings import Job
 from torchlvs import ActiveClassifier, ActiveRegressor
-from torchlvs._storage import replacing
+from torchlvs.storage import replacing
 
 Learner = ActiveClassifier | ActiveRegressor
 RANDOM_SEEDS = 12

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torchlvs.linalg.devices import HOST
+from torchlvs.devices import HOST
 
 # NumPy's BLAS threads spin for a while after their work, at the cost of whoever runs next.
 _PAUSE = 0.25

@@ -13,7 +13,7 @@ from torch.utils import backend_registration
 
 from tests.accelerator import streams
 from tests.accelerator.tensors import NAME, Activity, SimulatedTensor, note_copy, state, unwrapped
-from torchlvs.linalg import devices
+from torchlvs import devices
 
 
 class Accelerator:

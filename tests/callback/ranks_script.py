@@ -16,7 +16,7 @@ import torchlvs
 from tests.callback.frameworks import FRAMEWORKS
 from tests.callback.launch import ROOT, SMALL_BACKBONE
 from tests.callback.training import DATASET, INPUTS, TARGETS, Model, fit, new_trainer, raw_inputs
-from torchlvs.callback._embedding import _align_buffers
+from torchlvs.callback.embedding import _align_buffers
 
 RANK = int(os.environ.get("RANK", 0))  # pytest imports this file too, for doctests
 DDP = {"strategy": "ddp", "devices": 2}

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.cli.files import CITY, DESIGN, HOUSES, PRICE, answer, save, with_cell
-from torchlvs.learners.mean import MeanEstimator
+from torchlvs.learners.means.estimator import MeanEstimator
 
 ESTIMATE = ("estimate", "pool.csv", "sheet.csv")
 

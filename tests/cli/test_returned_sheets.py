@@ -24,7 +24,7 @@ from tests.cli.files import (
     with_column,
 )
 from torchlvs import assess, select
-from torchlvs.methods._table import METHODS
+from torchlvs.methods.table import METHODS
 
 RECORD = Path("sheet.csv.torchlvs.json")
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from tests import laws, reference
 from torchlvs import LeveragedVolumeSampler, Pool, select
-from torchlvs.data._law import Law, kept_marginals
+from torchlvs.data.law import Law, kept_marginals
 from torchlvs.pool import factors_of
 
 TINY = np.array([[0.1, 1.0], [1.5, -0.4], [-0.8, 0.3], [0.4, 0.6], [3.0, 2.0]])

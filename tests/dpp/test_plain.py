@@ -4,7 +4,7 @@ import torch
 
 from tests.reference import conditioned, leverage
 from torchlvs.dpp.plain import PlainGram
-from torchlvs.linalg.sources import as_source
+from torchlvs.sources.reading import as_source
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1.0, 1e12])

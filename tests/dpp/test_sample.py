@@ -79,7 +79,7 @@ def test_intermediate_sampling_is_exact(size):
 
 
 def test_intermediate_sampling_is_exact_where_the_approximation_is_coarse(monkeypatch):
-    monkeypatch.setattr("torchlvs.dpp._intermediate._FIRST_PIVOTS", 1)
+    monkeypatch.setattr("torchlvs.dpp.intermediate._FIRST_PIVOTS", 1)
     kernel = 0.1 * GRAM + 0.1 * np.eye(5)
     found = draws(dpp.sample_l_ensemble, count=800, sampler="intermediate", kernel=kernel)
     assert fits(ensemble_law(kernel), found)

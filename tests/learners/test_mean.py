@@ -7,7 +7,7 @@ import torch
 
 from tests import laws
 from torchlvs import Pool
-from torchlvs.learners.mean import MeanEstimator
+from torchlvs.learners.means.estimator import MeanEstimator
 
 pytestmark = pytest.mark.filterwarnings("error")
 SAMPLE = Path(__file__).parents[1] / "samples/learner-mean-v1.json"
@@ -71,7 +71,7 @@ def test_it_stays_unbiased_in_rounds_with_predictions_and_unasked_labels():
 
 
 def test_it_stays_unbiased_after_early_labels_early_skips_and_growth(monkeypatch):
-    monkeypatch.setattr("torchlvs.learners.mean._LABELS_FOR_GUESSES", 3)
+    monkeypatch.setattr("torchlvs.learners.means.estimator._LABELS_FOR_GUESSES", 3)
     features, labels, means = np.r_[TINY, TINY[::-1] + 1], np.r_[TINY_LABELS, TINY_LABELS + 9], []
     for seed in range(40):
         estimator = MeanEstimator(features[:8], seed)

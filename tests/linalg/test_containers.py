@@ -12,7 +12,7 @@ import scipy.sparse
 import torch
 
 from torchlvs import Pool, select
-from torchlvs.linalg.sources import as_source, chain_sources
+from torchlvs.sources.reading import as_source, chain_sources
 
 RNG = np.random.default_rng(0)
 VALUES = (RNG.standard_normal((60, 4)) * (RNG.random((60, 4)) < 0.6)).astype(np.float32)

@@ -8,8 +8,8 @@ import torch
 from tests.accelerator import streams
 from tests.accelerator.backend import simulated
 from torchlvs import LogisticHead, Pool, RidgeHead
+from torchlvs.devices import send_blocks
 from torchlvs.linalg import rows
-from torchlvs.linalg.devices import send_blocks
 
 
 def fit(features, ridge="auto"):

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from torchlvs import Pool, RidgeHead, select
-from torchlvs.linalg.devices import HOST, full_precision
-from torchlvs.linalg.precision import MatmulFlags
+from torchlvs.devices import HOST, full_precision
+from torchlvs.precision import MatmulFlags
 
 has_switches = pytest.mark.skipif(
     not hasattr(torch.backends, "fp32_precision"), reason="needs torch 2.9"

@@ -16,7 +16,7 @@ import torch.distributed as dist
 from tests import reference
 from torchlvs import Pool, select
 from torchlvs.linalg.processes import Processes
-from torchlvs.methods._table import METHODS
+from torchlvs.methods.table import METHODS
 
 SHARDED_METHODS = [name for name, method in METHODS.items() if method.sharded]
 POOLS = {

@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 from tests.laws import has_mean
 from tests.reference import ridge_fit
 from torchlvs import Pool, Selection, select
-from torchlvs.methods._table import METHODS
+from torchlvs.methods.table import METHODS
 
 every_method = pytest.mark.parametrize("method", METHODS)
 

@@ -8,7 +8,7 @@ import torch
 
 from tests import laws, reference
 from torchlvs import Pool, select
-from torchlvs.methods._core import draw_ridge_core
+from torchlvs.methods.parts.core import draw_ridge_core
 from torchlvs.pool import factors_of
 
 FEATURES = np.array([[-1.0, 0.2], [0.1, 0.1], [0.3, -0.4], [0.5, 0.3], [3.0, 1.0], [0.0, -2.0]])
@@ -56,7 +56,7 @@ def test_at_a_budget_of_the_rank_the_rows_follow_the_squared_volume():
 
 @pytest.mark.parametrize("loosest_bound", [0, 1e9], ids=["by leverage", "by ridge leverage"])
 def test_the_ridge_core_is_the_conditioned_l_ensemble(loosest_bound, monkeypatch):
-    monkeypatch.setattr("torchlvs.methods._core._LOOSEST_BOUND", loosest_bound)
+    monkeypatch.setattr("torchlvs.methods.parts.core._LOOSEST_BOUND", loosest_bound)
     factors = factors_of(Pool(FEATURES, intercept=False))
 
     def law(ridge, limit):

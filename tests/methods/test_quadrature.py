@@ -9,9 +9,11 @@ from hypothesis import strategies as st
 
 from tests.reference import ridge_fit, standardised, with_ones
 from torchlvs import Pool, select
-from torchlvs.methods.quadrature import _cells, _exchange, _prior
-from torchlvs.methods.quadrature._exchange import Candidates, Exchange
-from torchlvs.methods.quadrature._prior import Prior
+from torchlvs.methods.quadrature import cells as cells_module
+from torchlvs.methods.quadrature import exchange as exchange_module
+from torchlvs.methods.quadrature import prior as prior_module
+from torchlvs.methods.quadrature.exchange import Candidates, Exchange
+from torchlvs.methods.quadrature.prior import Prior
 
 
 def curved_table(num_rows=3000):
@@ -180,7 +182,7 @@ def test_the_kernel_in_blocks_is_the_dense_kernel():
     padded = torch.cat([points, torch.ones(300, 1), points.square().sum(1, keepdim=True)], 1)
     noise, unused = torch.rand(300).double(), torch.empty(0)
     prior = Prior(unused, unused, unused, padded, True, additive, noise)
-    with mock.patch.object(_prior, "_BLOCK_CELLS", 1):
+    with mock.patch.object(prior_module, "_BLOCK_CELLS", 1):
         among, with_fit = prior.covariances(270, solver)
     distances = torch.cdist(points[:270], points)
     dense = 0.7 / (1 + distances**2) + 0.3 * torch.exp(-2 * distances) + additive[:270] @ additive.T
@@ -203,7 +205,7 @@ def small_pool(kind):
 def test_the_search_runs_on_the_device_and_no_slot_waits_for_it(accelerator, kind):
     pool, waits = Pool(small_pool(kind).to(accelerator.device)), []
     for budget in (4, 7):
-        with accelerator.watch() as seen, mock.patch.object(_cells, "_MOST_SWEEPS", 1):
+        with accelerator.watch() as seen, mock.patch.object(cells_module, "_MOST_SWEEPS", 1):
             selection = select(pool, budget, method="quadrature", labeled=[5, 6], seed=0)
         assert len(selection.indices.unique()) == budget
         waits.append([at for at in seen.synchronisations + seen.uploads if "quadrature" in at])
@@ -215,7 +217,7 @@ def test_the_search_runs_on_the_device_and_no_slot_waits_for_it(accelerator, kin
 
 def test_cells_are_split_on_the_device(device):
     small = {"_SPLIT_ABOVE": 4, "_SPLIT_ROWS_PER_DIMENSION": 1, "_CELL_BUDGET": 4}
-    with mock.patch.multiple(_cells, **small):
+    with mock.patch.multiple(cells_module, **small):
         selection = select(small_pool("table").to(device), 7, method="quadrature", labeled=[3])
     assert len(selection.indices.unique()) == 7
     assert selection.weights.sum() == pytest.approx(200)
@@ -239,6 +241,6 @@ def test_a_device_without_float64_loses_no_accuracy_where_each_row_is_needed():
     features, targets = curved_table(600)
     features = np.c_[features, np.eye(8)[np.minimum(np.arange(600) // 3, 7)]]
     wide = mean_excess(features, targets, 12, "quadrature", 6, ridge=0.0)
-    with mock.patch.object(_exchange, "device_for", return_value=None):
+    with mock.patch.object(exchange_module, "device_for", return_value=None):
         narrow = mean_excess(features, targets, 12, "quadrature", 6, ridge=0.0)
     assert narrow < 1.3 * wide

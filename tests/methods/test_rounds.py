@@ -6,7 +6,7 @@ import torch
 
 from tests import laws, reference
 from torchlvs import Pool, Selection, select
-from torchlvs.methods._table import METHODS
+from torchlvs.methods.table import METHODS
 
 every_method = pytest.mark.parametrize("method", METHODS)
 GONE = [0, 7, 8, 150, 199]

@@ -3,9 +3,9 @@ import pytest
 import torch
 
 from torchlvs import Pool, select
-from torchlvs._random import row_uniforms
 from torchlvs.linalg.scores import Scores
-from torchlvs.methods._priority import highest_priorities
+from torchlvs.methods.parts.priority import highest_priorities
+from torchlvs.seeds import row_uniforms
 
 
 @pytest.fixture

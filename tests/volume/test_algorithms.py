@@ -25,8 +25,8 @@ def test_reverse_iterative_sampling_follows_the_law_of_select(fast, ridge):
 
 
 def test_the_law_holds_across_blocks_and_fetches(monkeypatch):
-    monkeypatch.setattr("torchlvs.dpp._reverse._BLOCK_ROWS", 2)
-    monkeypatch.setattr("torchlvs.dpp._reverse._FETCH_CELLS", 24)
+    monkeypatch.setattr("torchlvs.dpp.reverse._BLOCK_ROWS", 2)
+    monkeypatch.setattr("torchlvs.dpp.reverse._FETCH_CELLS", 24)
     rows = uneven_rows(10, 1)
     pool = Pool(rows, intercept=False)
     found = [as_set(volume.reverse_iterative(pool, 2, seed=seed)) for seed in range(800)]

@@ -1,5 +1,5 @@
 """The Lightning callback. No other part of the package imports Lightning."""
 
-from torchlvs.callback._callback import LeveragedVolumeCallback
+from torchlvs.callback.callback import LeveragedVolumeCallback
 
 __all__ = ["LeveragedVolumeCallback"]

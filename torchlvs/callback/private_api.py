@@ -15,7 +15,7 @@ def restart_loaders(trainer: Trainer) -> None:
 
 
 def before_transfer(module: LightningModule, batch: Any) -> Any:
-    """Apply ``on_before_batch_transfer`` of the module or data module, as Lightning would."""
+    """Apply `on_before_batch_transfer` of the module or data module, as Lightning would."""
     return _private(module, "_on_before_batch_transfer")(batch)
 
 

@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from lightning.pytorch import LightningModule, Trainer
 
-from torchlvs.callback._batches import submodule
-from torchlvs.callback._embedding import Embedded, processes_of
+from torchlvs.callback.batches import submodule
+from torchlvs.callback.embedding import Embedded, processes_of
 from torchlvs.data.epochs import Draw
-from torchlvs.head import RidgeHead
 from torchlvs.heads.logistic import LogisticHead
+from torchlvs.heads.ridge import RidgeHead
 
 
 def head_named(module: LightningModule, name: str) -> RidgeHead | LogisticHead:
@@ -23,7 +23,7 @@ def head_named(module: LightningModule, name: str) -> RidgeHead | LogisticHead:
 
 
 def refit(trainer: Trainer, name: str, embedded: Embedded, draw: Draw, num_rows: int) -> None:
-    """Fit on the drawn rows, repeats merged, with weights that sum to about ``num_rows``."""
+    """Fit on the drawn rows, repeats merged, with weights that sum to about `num_rows`."""
     totals = np.bincount(draw.rows, draw.weights, minlength=num_rows)[embedded.rows]
     drawn = torch.from_numpy(totals > 0)
     own = (embedded.features, embedded.targets, torch.from_numpy(totals))

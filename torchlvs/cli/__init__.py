@@ -1,4 +1,4 @@
-"""The ``torchlvs`` command: tables in, label sheets and predictions out."""
+"""The `torchlvs` command: tables in, label sheets and predictions out."""
 
 import sys
 from collections.abc import Sequence

@@ -23,7 +23,7 @@ from torchlvs.cli.parameters import (
     parse_ridge,
     sheet_options,
 )
-from torchlvs.methods._table import METHODS
+from torchlvs.methods.table import METHODS
 
 _Options = TypeVar("_Options", Labelling, Overrides, Reading, SheetOptions)
 

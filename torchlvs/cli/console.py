@@ -25,7 +25,7 @@ class Console:
         self._lines.append(line)
 
     def table(self, rows: Sequence[Sequence[str]], align: str) -> None:
-        """Add rows in columns, each aligned by its ``<`` or ``>`` in ``align``."""
+        """Add rows in columns, each aligned by its `<` or `>` in `align`."""
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         for row in rows:
             cells = (

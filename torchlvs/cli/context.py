@@ -58,7 +58,7 @@ class Context:
         with self.console.working("Loading torch"):
             import torch
 
-            from torchlvs.linalg.devices import device_for
+            from torchlvs.devices import device_for
             from torchlvs.pool import Pool
         device, side = self.torch_device(), min(file.features.shape)
         if side <= MAX_COLUMNS:  # past it, the pool has a refusal of its own

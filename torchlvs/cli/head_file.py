@@ -1,4 +1,4 @@
-"""The file that ``fit`` writes and ``predict`` reads."""
+"""The file that `fit` writes and `predict` reads."""
 
 import base64
 import math
@@ -6,8 +6,8 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchlvs._storage import read_document, write_document
 from torchlvs.cli.pool_file import Recipe
+from torchlvs.storage import read_document, write_document
 
 if TYPE_CHECKING:
     import torch
@@ -21,7 +21,7 @@ class Model:
 
     Attributes:
         classes: The class of each output, or nothing for a number.
-        state: A ``LearnedHead``'s state, as safetensors in base64.
+        state: A `LearnedHead`'s state, as safetensors in base64.
     """
 
     label: str = "label"
@@ -46,8 +46,8 @@ class Model:
         import torch
         from safetensors.torch import load
 
-        from torchlvs.head import RidgeHead
-        from torchlvs.linalg.devices import device_for
+        from torchlvs.devices import device_for
+        from torchlvs.heads.ridge import RidgeHead
 
         dtype = torch.float64 if device_for(device, torch.float64) == device else torch.float32
         if self.state:
@@ -77,7 +77,7 @@ class HeadFile:
 
     @classmethod
     def load(cls, path: Path) -> "HeadFile":
-        """Read what :meth:`save` wrote."""
+        """Read what `save` wrote."""
         stored = read_document(path, "head", _VERSION)
         try:
             recipe = Recipe.from_dict(stored)

@@ -1,4 +1,4 @@
-"""The weighted linear fit to a numeric sheet that a method of ``select`` drew."""
+"""The weighted linear fit to a numeric sheet that a method of `select` drew."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -83,7 +83,7 @@ def _ridge(
 ) -> float:
     import torch
 
-    from torchlvs.head import RidgeHead
+    from torchlvs.heads.ridge import RidgeHead
     from torchlvs.pool import factors_of
 
     if isinstance(asked, float):

@@ -9,11 +9,11 @@ ACTIVE, MEAN = LEARNERS = ("active", "mean")
 
 @dataclass(frozen=True)
 class Reading:
-    """How to read a file. ``None`` leaves a choice to detection.
+    """How to read a file. `None` leaves a choice to detection.
 
     Attributes:
         header_line: The line that names the columns, counted from 1, or 0 if none does.
-        decimal: The decimal mark of numbers that can be read both ways, such as ``1,234``.
+        decimal: The decimal mark of numbers that can be read both ways, such as `1,234`.
         part: The worksheet of a workbook, or the array of an archive.
         as_version_1: Find the rows and names that a version 1 record or head was made with, even
             where they were misread, so that its row numbers keep their meaning.

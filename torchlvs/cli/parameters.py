@@ -33,7 +33,7 @@ def _character(_: click.Context, __: click.Parameter, word: str | None) -> str |
 
 
 def parse_ridge(_: click.Context, __: click.Parameter, word: str | None) -> float | str | None:
-    """Read the value of ``--ridge``."""
+    """Read the value of `--ridge`."""
     if word is None or word in ("auto", "selection"):
         return word
     try:

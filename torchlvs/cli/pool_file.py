@@ -29,7 +29,7 @@ class Recipe:
     """All that it takes to turn a file into the same features again.
 
     Attributes:
-        stamp: Tells the file that ``reading`` describes from other files.
+        stamp: Tells the file that `reading` describes from other files.
     """
 
     coding: Coding
@@ -42,7 +42,7 @@ class Recipe:
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> "Recipe":
-        """Rebuild what :meth:`to_dict` gave, from the whole of a record or a head."""
+        """Rebuild what `to_dict` gave, from the whole of a record or a head."""
         coding = {**fields["coding"], "columns": [Column(**c) for c in fields["coding"]["columns"]]}
         reading = {**fields["reading"], "missing": tuple(fields["reading"]["missing"])}
         if coding.get("encoder"):
@@ -65,7 +65,7 @@ class PoolFile:
     """A pool that has been read and coded.
 
     Attributes:
-        reader: The table's cells, or ``None`` for a matrix that is used as it is.
+        reader: The table's cells, or `None` for a matrix that is used as it is.
         places: The name in the file of each column that the coding uses.
     """
 
@@ -182,7 +182,7 @@ def reopen_pool(
     embedder: Embedder = _USUAL_EMBEDDER,
     files: Sequence[str] = (),
 ) -> PoolFile:
-    """Read a pool and repeat a stored coding on it. A folder's ``files`` keep their rows."""
+    """Read a pool and repeat a stored coding on it. A folder's `files` keep their rows."""
     coding = recipe.coding
     of_images = coding.used[0].kind == "image"
     if path.exists() and path.is_dir() != of_images:
@@ -248,7 +248,7 @@ def _as_matrix(reader: ColumnReader) -> np.ndarray:
 
 
 def stamp_of(path: Path, size: int | None = None) -> str:
-    """Tell one file from another, or its first ``size`` bytes, without reading all of them."""
+    """Tell one file from another, or its first `size` bytes, without reading all of them."""
     if not path.is_file():
         return "folder"
     size = path.stat().st_size if size is None else size

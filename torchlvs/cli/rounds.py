@@ -1,4 +1,4 @@
-"""Choose the rows of a round: by a method of ``select``, or by a learner."""
+"""Choose the rows of a round: by a method of `select`, or by a learner."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -32,7 +32,7 @@ def first_round(
     from torchlvs import select
 
     if method == MEAN:
-        from torchlvs.learners.mean import MeanEstimator
+        from torchlvs.learners.means.estimator import MeanEstimator
 
         return _ask_estimator(MeanEstimator(pool, seed=seed), [], budget, pool)
     if method != ACTIVE:
@@ -44,7 +44,7 @@ def first_round(
 def next_round(
     pairing: Pairing, labels: list[Labels], size: int, method: str, seed: int | None
 ) -> list[Round]:
-    """Return a round of ``size`` rows that keeps the sheet's, and then the rounds before it."""
+    """Return a round of `size` rows that keeps the sheet's, and then the rounds before it."""
     from torchlvs import select
 
     pool, sheet = pairing.pool, pairing.sheet
@@ -106,7 +106,7 @@ def mean_round(pairing: Pairing) -> Round | None:
 
 def taught_estimator(pairing: Pairing, labels: Labels, seed: int | None = None) -> Any:
     """An estimator that knows one column's labels. A class's share is the mean of 1s and 0s."""
-    from torchlvs.learners.mean import MeanEstimator
+    from torchlvs.learners.means.estimator import MeanEstimator
 
     if (drawn := mean_round(pairing)) is None:
         estimator = MeanEstimator(pairing.pool, seed=seed)

@@ -54,7 +54,7 @@ def check_format(path: Path, rows: int) -> None:
 def write_table(
     scratch: Path, name: str, header: Sequence[str], rows: Iterable[Sequence[str]], look: Look
 ) -> list[str]:
-    """Write rows of text in the format that the file's final ``name`` promises. Return notices."""
+    """Write rows of text in the format that the file's final `name` promises. Return notices."""
     if name.lower().endswith(".xlsx"):
         from torchlvs.cli.writing_xlsx import write_workbook  # openpyxl is slow to import
 
@@ -81,7 +81,7 @@ def _as_text(cell: str) -> str:
 
 
 def thumbnail(path: Path, side: int) -> io.BytesIO:
-    """A JPEG of an image, scaled so that its longer side has ``side`` pixels."""
+    """A JPEG of an image, scaled so that its longer side has `side` pixels."""
     from torchlvs.embed.pictures import open_picture
 
     picture, content = open_picture(path, side), io.BytesIO()

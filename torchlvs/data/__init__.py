@@ -1,1 +1,1 @@
-"""The sampler and the dataset wrapper, which bring weighted rows to a ``DataLoader``."""
+"""The sampler and the dataset wrapper, which bring weighted rows to a `DataLoader`."""

@@ -1,7 +1,7 @@
 """Which epoch is served, which part of it to this rank, and from where after a restart.
 
 Nothing here knows a framework. An adapter that decides the epochs itself calls
-:meth:`Epochs.take_over`, then :meth:`Epochs.go_to` for each, and :meth:`Epochs.release`.
+`Epochs.take_over`, then `Epochs.go_to` for each, and `Epochs.release`.
 """
 
 import math
@@ -13,10 +13,10 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 import torch
 
-from torchlvs._random import random_stream, resolve_seed
-from torchlvs._storage import check_version
-from torchlvs.data._replicas import Replicas
+from torchlvs.data.replicas import Replicas
 from torchlvs.linalg.processes import Processes
+from torchlvs.seeds import random_stream, resolve_seed
+from torchlvs.storage import check_version
 
 _STATE_VERSION = 1
 
@@ -36,7 +36,7 @@ class Turn(NamedTuple):
 
 
 class RowLaw(Protocol):
-    """What :class:`Epochs` needs of a law."""
+    """What `Epochs` needs of a law."""
 
     state_format: ClassVar[str]
     # Whether a draw depends on the training so far, and so cannot be made ahead.
@@ -158,11 +158,11 @@ class Epochs:
         self._control = _Control.STAND_IN
 
     def take_over(self, cycles: float = 1) -> None:
-        """Ignore ``set_epoch``, and give each of an epoch's first ``cycles`` passes a new draw."""
+        """Ignore `set_epoch`, and give each of an epoch's first `cycles` passes a new draw."""
         self._control, self.cycles = _Control.ADAPTER, cycles
 
     def release(self) -> None:
-        """Undo :meth:`stand_in` and :meth:`take_over`."""
+        """Undo `stand_in` and `take_over`."""
         self._control, self.cycles = _Control.LOOP, 1
 
     def _undoes_the_load(self, epoch: int) -> bool:
@@ -270,7 +270,7 @@ class Epochs:
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Carry on from :meth:`state_dict`."""
+        """Carry on from `state_dict`."""
         if differences := self.differences_from(state):
             raise ValueError(
                 f"The state was saved with {differences}. Build the sampler as it was then."

@@ -3,7 +3,7 @@
 Both set the epoch from a counter that restarts with the process. Accelerate also divides the
 batches among the ranks, and resumes by skipping. Neither offers a hook or leaves a mark on the
 sampler, so they are recognised by their classes on the call stack. Where that fails, a sampler
-behaves as a ``DistributedSampler`` would.
+behaves as a `DistributedSampler` would.
 """
 
 import inspect

@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlvs.devices import HOST
 from torchlvs.diagnostics.left_out import report_on
 from torchlvs.diagnostics.report import Report, report_numbers
 from torchlvs.diagnostics.sample import LabelledSample, as_targets, labelled_sample
 from torchlvs.diagnostics.sandwich import Sandwich
-from torchlvs.head import RidgeHead
-from torchlvs.linalg.devices import HOST
+from torchlvs.heads.ridge import RidgeHead
 from torchlvs.linalg.loadings import column_loadings
-from torchlvs.methods._table import METHODS
-from torchlvs.methods.concerns import thin_growth
+from torchlvs.methods.parts.concerns import thin_growth
+from torchlvs.methods.table import METHODS
 from torchlvs.selection import Selection
 
 # Labels for each dimension: of the fit, for its error bars, and of the pool, to measure what a
@@ -31,15 +31,15 @@ _PRINTED_COEFFICIENTS, _PRINTED_NAMES = 20, 5
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """A fit with its error bars. ``print`` it for a summary, and ``report`` for the verdict.
+    """A fit with its error bars. `print` it for a summary, and `report` for the verdict.
 
     Standard errors are measured against the fit on all the pool's labels with the same ridge, so
     they vanish once every row is labelled. Figures are infinite where the labels cannot tell.
     Tensors are float64, on the CPU, and gain a leading dimension for targets of shape
-    ``(k, outputs)``.
+    `(k, outputs)`.
 
     Attributes:
-        coefficients: In the columns' own units, shape ``(d,)``.
+        coefficients: In the columns' own units, shape `(d,)`.
         standard_errors: Of the coefficients. ±1.96 of them make a 95% interval.
         intercept: The constant term, or 0 for a pool without one.
         intercept_standard_error: Its standard error.
@@ -90,18 +90,18 @@ def assess(
 ) -> Assessment:
     """Fit to the labelled rows, and estimate how far that is from the fit on all labels.
 
-    The fit is ``RidgeHead(ridge=selection.ridge)`` with the selection's weights. Its covariance is
+    The fit is `RidgeHead(ridge=selection.ridge)` with the selection's weights. Its covariance is
     A·diag(eᵢ²(1 − 1/wᵢ))·Aᵀ, where A maps targets to coefficients and eᵢ are the leave-one-out
-    residuals. Where that does not hold, there is a warning and the result is not ``reliable``.
+    residuals. Where that does not hold, there is a warning and the result is not `reliable`.
 
     Args:
         features_or_pool: The pool that the selection was drawn from, or its features.
         selection: The labelled rows.
-        targets: In the order of ``selection.indices``, shape ``(k,)`` or ``(k, outputs)``. A row
+        targets: In the order of `selection.indices`, shape `(k,)` or `(k, outputs)`. A row
             with a NaN is skipped: it is left out, and the others keep their weights.
         names: What the caveats call the columns. By default, a frame's own names.
 
-    Example:
+    Examples:
         >>> from torchlvs import select
         >>> features = torch.randn(5000, 2)
         >>> targets = 3 * features[:, 0] + 0.1 * torch.randn(5000)
@@ -150,7 +150,7 @@ def _column_names(names: Sequence[str] | None, count: int) -> list[str]:
 
 
 def _fit_in_own_units(sample: LabelledSample, targets: Tensor, ridge: float) -> Tensor:
-    """The intercept and then the coefficients, one row for each column of ``targets``."""
+    """The intercept and then the coefficients, one row for each column of `targets`."""
     head = RidgeHead(
         sample.features.shape[1],
         targets.shape[1],

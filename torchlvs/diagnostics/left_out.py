@@ -19,7 +19,7 @@ _LONE_LEVERAGE = 0.25
 def report_on(
     sample: LabelledSample, fit: Sandwich, excess_loss: float, missed: list[str]
 ) -> Report:
-    """The verdict, with ``missed`` as its first caveats."""
+    """The verdict, with `missed` as its first caveats."""
     targets, count = sample.offsets, len(sample.rows)
     # A fit without such a row would miss it wildly. But it is labelled, and stands for no other.
     leverage = sample.whitened.square() @ fit.shares

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from torchlvs._checks import check_integer, check_penalty
+from torchlvs.checks import check_integer, check_penalty
 from torchlvs.linalg.factors import Factors
 from torchlvs.pool import factors_of
 
@@ -28,16 +28,16 @@ _VERDICTS = {
 
 @dataclass(frozen=True)
 class Plan:
-    """A budget and what to expect of it. ``print`` it for a summary.
+    """A budget and what to expect of it. `print` it for a summary.
 
     Attributes:
         budget: The number of labels.
-        excess_loss: The expected excess loss of ``method="leveraged"`` at that budget, without a
+        excess_loss: The expected excess loss of `method="leveraged"` at that budget, without a
             ridge. It is infinite where the budget does not exceed the rank.
         pool_size: The number of rows.
         rank: The pool's rank.
         unevenness: The mean squared leverage over the squared mean: 1 when all rows are alike.
-        expected_gain: What to expect over random rows: ``"little"``, ``"some"`` or ``"large"``.
+        expected_gain: What to expect over random rows: `"little"`, `"some"` or `"large"`.
     """
 
     budget: int
@@ -69,16 +69,16 @@ def plan(
 ) -> Plan:
     """Find the budget for a target excess loss, or the excess loss of a budget. No label is needed.
 
-    The forecast is for ``method="leveraged"``, and is close to rank/(budget − rank) in a large
+    The forecast is for `method="leveraged"`, and is close to rank/(budget − rank) in a large
     pool. It is a mean over draws, not a bound.
 
     Args:
-        features_or_pool: A :class:`Pool`, or features from which to build one.
+        features_or_pool: A `Pool`, or features from which to build one.
         excess_loss: The target for L(fit on the subset) / L(fit on all labels) − 1. The budget
-            found is at least twice the rank, below which ``select`` fits with a ridge.
+            found is at least twice the rank, below which `select` fits with a ridge.
         budget: A number of labels to forecast, in place of a target.
 
-    Example:
+    Examples:
         >>> import torch
         >>> features = torch.randn(100_000, 9)
         >>> plan(features, excess_loss=0.1).budget
@@ -109,7 +109,7 @@ def plan(
 
 
 class Forecast:
-    """The expected excess loss of ``leveraged`` as a function of the budget.
+    """The expected excess loss of `leveraged` as a function of the budget.
 
     Row i is drawn with probability about min(1, lᵢ/τ), where τ makes these sum to the budget. It
     then adds (τ − lᵢ)₊ times its squared residual to the loss, and inverting a random Gram matrix

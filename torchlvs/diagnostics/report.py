@@ -28,22 +28,22 @@ _PRINTED_SUSPECTS = 10
 
 @dataclass(frozen=True)
 class Report:
-    """A verdict on a model. ``print`` it to read it in plain words.
+    """A verdict on a model. `print` it to read it in plain words.
 
     Attributes:
         num_labels: How many labels it rests on.
-        measure: What ``error`` is, in words.
+        measure: What `error` is, in words.
         error: On new rows like the pool's: the root mean squared error in the label's own units, or
             the share of wrong classes. NaN if the labels are too few to check each other.
         baseline_error: The same for a constant guess: the mean, or the commonest class.
-        low: The lower end of a 95% interval for ``error``.
+        low: The lower end of a 95% interval for `error`.
         high: Its upper end.
-        useful: Whether the model beats the constant guess, or ``None`` if the labels cannot tell.
+        useful: Whether the model beats the constant guess, or `None` if the labels cannot tell.
         suspects: Pool positions of labels that look wrong, the worst first.
-        more_labels_help: Whether twice the labels would lower the error by 2% or more, or ``None``
+        more_labels_help: Whether twice the labels would lower the error by 2% or more, or `None`
             if the labels cannot tell.
         curve: The error with fewer of the labels, by their number.
-        caveats: The reasons why ``error`` may be off by more than a quarter, if any.
+        caveats: The reasons why `error` may be off by more than a quarter, if any.
     """
 
     num_labels: int
@@ -67,7 +67,7 @@ class Report:
         return self.describe()
 
     def describe(self, places: Mapping[int, str] | None = None) -> str:
-        """The text that ``print`` shows. ``places`` may say where each suspect is to be found."""
+        """The text that `print` shows. `places` may say where each suspect is to be found."""
         guess = "the mean" if self.measure == ROOT_MEAN_SQUARE else "the commonest class"
         lines = [
             {
@@ -119,8 +119,8 @@ def report_numbers(
     """Judge a regression.
 
     Args:
-        rows: The labelled pool positions, shape ``(k,)``.
-        labels: Shape ``(k,)`` or ``(k, outputs)``. Squared errors are averaged over the outputs.
+        rows: The labelled pool positions, shape `(k,)`.
+        labels: Shape `(k,)` or `(k, outputs)`. Squared errors are averaged over the outputs.
         left_out: Each row's prediction by a fit without it, or NaN where there is no such fit.
         weights: How many of the rows to predict each one stands for. By default, equally many.
         curve: The error with fewer labels. That with all of them is added.
@@ -180,11 +180,11 @@ def report_classes(
     caveats: Iterable[str] = (),
     doubt: float = 0.0,
 ) -> Report:
-    """Judge a classifier. The other arguments are those of :func:`report_numbers`.
+    """Judge a classifier. The other arguments are those of `report_numbers`.
 
     Args:
-        rows: The labelled pool positions, shape ``(k,)``.
-        labels: Each row's class, as a column of ``probabilities``.
+        rows: The labelled pool positions, shape `(k,)`.
+        labels: Each row's class, as a column of `probabilities`.
         probabilities: For each row, by a fit without it. NaN where there is no such fit.
         weights: How many of the rows to predict each one stands for.
         curve: The share of wrong classes with fewer labels.
@@ -225,7 +225,7 @@ def report_classes(
 
 
 def wilson_interval(share: float, count: float) -> tuple[float, float]:
-    """The 95% score interval for a share of ``count`` independent trials."""
+    """The 95% score interval for a share of `count` independent trials."""
     pull = _Z**2 / count
     share = min(max(share, 0.0), 1.0)
     half = math.sqrt(pull * share * (1 - share) + pull**2 / 4) / (1 + pull)

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs._checks import as_float64
+from torchlvs.checks import as_float64
 from torchlvs.diagnostics.sandwich import Sandwich
 from torchlvs.linalg.factors import Factors
 from torchlvs.linalg.frame import storage_dtype
 from torchlvs.linalg.rows import Rows
-from torchlvs.methods._independent import variance_shares
-from torchlvs.methods.remaining import remaining_rows
+from torchlvs.methods.parts.independent import variance_shares
+from torchlvs.methods.parts.remaining import remaining_rows
 from torchlvs.selection import Selection, check_same_rows
 
 
@@ -24,11 +24,11 @@ class LabelledSample:
     Attributes:
         selection: All of it, skipped rows included.
         factors: The pool without the rows that the selection excluded.
-        rows: Positions in the whole pool, shape ``(k,)``.
-        features: In the columns' own units, shape ``(k, d)``.
-        whitened: The rows of U·axes, shape ``(k, rank)``.
-        targets: Shape ``(k, outputs)``.
-        weights: Shape ``(k,)``.
+        rows: Positions in the whole pool, shape `(k,)`.
+        features: In the columns' own units, shape `(k, d)`.
+        whitened: The rows of U·axes, shape `(k, rank)`.
+        targets: Shape `(k, outputs)`.
+        weights: Shape `(k,)`.
         randomness: The share of each squared weight that is variance.
         num_drawn: How many of the rows were not labelled beforehand.
     """
@@ -55,13 +55,13 @@ class LabelledSample:
         return self.targets - self.targets[0] * self.factors.intercept
 
     def fit(self, ridge: float, step: int = 1, start: int = 0) -> Sandwich:
-        """The fit on every ``step``-th row, each standing for that many."""
+        """The fit on every `step`-th row, each standing for that many."""
         shares = torch.from_numpy(self.factors.spectrum.shares(ridge))
         return Sandwich(self.whitened[start::step], self.weights[start::step] * step, shares)
 
 
 def labelled_sample(features_or_pool: Any, selection: Selection, targets: Tensor) -> LabelledSample:
-    """Leave out the rows with a NaN target. ``targets`` comes from :func:`as_targets`."""
+    """Leave out the rows with a NaN target. `targets` comes from `as_targets`."""
 
     def check(rows: Rows, intercept: bool) -> None:
         remedy = "Pass the features that it was drawn from."

@@ -15,12 +15,12 @@ class Sandwich:
     """The fit on the pool's principal axes, whitened. Tensors are float64, on the CPU.
 
     Args:
-        rows: The labelled rows of U·axes, shape ``(k, rank)``.
-        weights: Shape ``(k,)``.
+        rows: The labelled rows of U·axes, shape `(k, rank)`.
+        weights: Shape `(k,)`.
         shares: σ²/(σ² + ridge) for each axis.
 
     Attributes:
-        solver: Maps targets to coefficients, shape ``(rank, k)``. The squared length of a change
+        solver: Maps targets to coefficients, shape `(rank, k)`. The squared length of a change
             in these is the change that it makes to the predictions, summed over the pool.
         unseen: The directions that neither the rows nor the ridge fix, as columns.
         checkable: The rows that the others can predict.
@@ -46,7 +46,7 @@ class Sandwich:
         self.checkable = self._freedom > _LEAST_FREEDOM
 
     def residuals(self, targets: Tensor) -> Tensor:
-        """For targets of shape ``(k, outputs)``. Those of an exact fit are exactly zero."""
+        """For targets of shape `(k, outputs)`. Those of an exact fit are exactly zero."""
         residuals = targets - self.rows @ (self.solver @ targets)
         return residuals * (residuals.abs().amax(0) > 1e-12 * targets.abs().amax(0))
 
@@ -62,7 +62,7 @@ class Sandwich:
         return weights @ products / weights.sum()
 
     def sizes(self, targets: Tensor, cautious: bool = True) -> Tensor:
-        """How far each target may lie from the fit on all labels, shape ``(k, outputs)``.
+        """How far each target may lie from the fit on all labels, shape `(k, outputs)`.
 
         Cautious sizes are the left-out residuals, which error bars need. The others are unbiased.
         """

@@ -13,7 +13,7 @@ _UNLIKELY, _LIKELY, _KNOWN_CLASS = 0.03, 0.8, 3
 
 
 def suspect_numbers(labels: np.ndarray, left_out: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The suspects among ``(k, outputs)`` labels, and whether they are far enough to ruin a fit."""
+    """The suspects among `(k, outputs)` labels, and whether they are far enough to ruin a fit."""
     gross, missed = [], []
     for values, predicted in zip(labels.T, left_out.T, strict=True):
         distances, misses = np.abs(values - np.median(values)), np.abs(values - predicted)
@@ -37,7 +37,7 @@ def suspect_classes(labels: np.ndarray, probabilities: np.ndarray) -> np.ndarray
 
 
 def _standing_out(sizes: np.ndarray, factor: float) -> np.ndarray:
-    """The most leaders that each exceed the rest by ``factor``, so that none hides another."""
+    """The most leaders that each exceed the rest by `factor`, so that none hides another."""
     order = np.argsort(-sizes, kind="stable")
     if len(sizes) < 3 or sizes[order[0]] == 0:
         return order[:0]

@@ -2,23 +2,23 @@
 
 Every function takes its n × n kernel in one of these forms:
 
-- ``kernel=matrix``, symmetric and positive semi-definite;
-- ``features=rows``, n × d, for the kernel ``rows @ rows.T``, which is not formed if d < n;
-- ``kernel=function, features=rows``, where ``function(a, b)`` gives the kernel between two blocks
+- `kernel=matrix`, symmetric and positive semi-definite;
+- `features=rows`, n × d, for the kernel `rows @ rows.T`, which is not formed if d < n;
+- `kernel=function, features=rows`, where `function(a, b)` gives the kernel between two blocks
   of rows;
-- ``kernel=decompose(...)``, which pays for the eigendecomposition once.
+- `kernel=decompose(...)`, which pays for the eigendecomposition once.
 
-A sample is a sorted int64 tensor on the input's device. ``seed`` works as in ``torchlvs.select``.
+A sample is a sorted int64 tensor on the input's device. `seed` works as in `torchlvs.select`.
 """
 
-from torchlvs.dpp._decomposition import Decomposition, decompose
-from torchlvs.dpp._log_prob import (
+from torchlvs.dpp.decomposition import Decomposition, decompose
+from torchlvs.dpp.log_prob import (
     log_prob_k_dpp,
     log_prob_l_ensemble,
     log_prob_marginal,
     log_prob_projection,
 )
-from torchlvs.dpp._sample import (
+from torchlvs.dpp.sample import (
     sample_k_dpp,
     sample_k_dpp_mcmc,
     sample_l_ensemble,

@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs.dpp._rejection import draw_projection
+from torchlvs.devices import full_precision, host_zeros, to_host
+from torchlvs.dpp.rejection import draw_projection
 from torchlvs.linalg.cholesky import InverseRoot
-from torchlvs.linalg.devices import full_precision, host_zeros, to_host
 from torchlvs.linalg.factors import Factors
 from torchlvs.linalg.norms import as_triangle, measure_norms
-from torchlvs.linalg.sources import StreamSource
 from torchlvs.linalg.tall import RESOLUTION
+from torchlvs.sources.reading import StreamSource
 
 _TRIES = 4
 _PANEL = 128
@@ -28,11 +28,11 @@ _PROPOSAL_COST = 4
 def draw_by_columns(
     factors: Factors, ridge: float, limit: int, rng: np.random.Generator
 ) -> np.ndarray | None:
-    """Draw the L-ensemble, conditioned on at most ``limit`` rows.
+    """Draw the L-ensemble, conditioned on at most `limit` rows.
 
     Returns:
         The rows. None if the pool has no Cholesky factor for this ridge or the condition is rare,
-        in which case a draw by eigenvectors, with the same ``rng``, has the same law.
+        in which case a draw by eigenvectors, with the same `rng`, has the same law.
     """
     if factors.cholesky is None or ridge == 0:
         return None
@@ -96,7 +96,7 @@ def _draw_rows(
     whitening: Tensor,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """The projection DPP of the ``columns``, whose correlations ``whitening`` whitens."""
+    """The projection DPP of the `columns`, whose correlations `whitening` whitens."""
     gram = root.gram
     rows, frame, constant = gram.rows, gram.frame, int(gram.intercept)
     # The ridge leverage among all columns, times this, bounds the leverage among these.

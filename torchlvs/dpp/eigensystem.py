@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs.dpp._eigenvectors import keep_exactly, log_elementary_symmetric
-from torchlvs.dpp._kernel import Kernel, check_within_rank
-from torchlvs.dpp._rejection import draw_projection
-from torchlvs.linalg.devices import host_zeros, to_host
+from torchlvs.devices import host_zeros, to_host
+from torchlvs.dpp.eigenvectors import keep_exactly, log_elementary_symmetric
+from torchlvs.dpp.kernel import Kernel, check_within_rank
+from torchlvs.dpp.rejection import draw_projection
 from torchlvs.linalg.scores import Scores
 
 # Up to this many times the proposals, squared norms are cheaper than a pass for exact scores.
@@ -20,7 +20,7 @@ _LOOSEST_PROPOSAL = 4
 
 @dataclass(frozen=True, eq=False)
 class Eigensystem:
-    """The rows of the eigenvectors are ``coordinates(indices) @ basis``.
+    """The rows of the eigenvectors are `coordinates(indices) @ basis`.
 
     Attributes:
         log_values: The logarithms of the eigenvalues that are not rounding error.
@@ -79,7 +79,7 @@ class Eigensystem:
         return Scores(self.norm_bounds(basis))
 
     def draw_projection(self, kept: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """The projection DPP of the eigenvectors in the mask ``kept``."""
+        """The projection DPP of the eigenvectors in the mask `kept`."""
         basis = self.basis[:, torch.from_numpy(kept)]
         return draw_projection(self.coordinates, basis, self.proposal_for(basis), rng)
 
@@ -88,7 +88,7 @@ class Eigensystem:
         return self.draw_projection(rng.logistic(size=self.rank) < self.log_values, rng)
 
     def draw_k_dpp(self, k: int, rng: np.random.Generator) -> np.ndarray:
-        """Keep ``k`` eigenvectors, with probability proportional to their eigenvalues' product."""
+        """Keep `k` eigenvectors, with probability proportional to their eigenvalues' product."""
         check_within_rank(k, self.rank)
         table = log_elementary_symmetric(self.log_values, k)
         return self.draw_projection(keep_exactly(self.log_values, table, k, rng), rng)

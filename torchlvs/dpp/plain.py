@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs.linalg.arrays import Source
 from torchlvs.linalg.frame import Frame
 from torchlvs.linalg.moments import sum_moments
 from torchlvs.linalg.noise import noise_floors, noise_level
@@ -18,6 +17,7 @@ from torchlvs.linalg.norms import as_triangle, measure_norms
 from torchlvs.linalg.processes import Processes
 from torchlvs.linalg.rows import Rows, block_rows
 from torchlvs.linalg.spectrum import GRAM_RANGE, eigh
+from torchlvs.sources.arrays import Source
 
 # Eigenvalues in this range keep the features and their whitening well inside float32.
 _SMALLEST, _LARGEST = 1e-40, 1e40

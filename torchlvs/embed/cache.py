@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchlvs._storage import StrPath
+from torchlvs.storage import StrPath
 
 # Raise it whenever the same item and settings would give another embedding.
 _VERSION = 1
@@ -43,9 +43,9 @@ def cache_file(cache: bool | StrPath | None, settings: list[Any]) -> Path | None
 def embed_once(
     keys: Sequence[bytes], embed: Embed, file: Path | None, progress: bool | None
 ) -> Tensor:
-    """Return a row for each key, embedding only what ``file`` lacks, and storing it batch by batch.
+    """Return a row for each key, embedding only what `file` lacks, and storing it batch by batch.
 
-    Rows that ``embed`` leaves out are NaN.
+    Rows that `embed` leaves out are NaN.
     """
     first: dict[bytes, int] = {}
     originals = np.array([first.setdefault(key, row) for row, key in enumerate(keys)])

@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 
-from torchlvs._storage import StrPath
+from torchlvs.storage import StrPath
 
 _REMEDY = "Give a Hugging Face model's name, or a folder that save_pretrained wrote."
 
@@ -20,7 +20,7 @@ _REMEDY = "Give a Hugging Face model's name, or a folder that save_pretrained wr
 class Encoder:
     """A model on the Hugging Face hub or in a folder.
 
-    Only :meth:`load` imports ``transformers``, which takes seconds that a full cache can spare.
+    Only `load` imports `transformers`, which takes seconds that a full cache can spare.
     """
 
     def __init__(self, name: StrPath) -> None:
@@ -53,7 +53,7 @@ class Encoder:
             return {} if path is None else dict(json.loads(path.read_bytes()))
 
     def load(self, part: str, **options: Any) -> Any:
-        """Load a part of the model through one of the ``Auto`` classes of ``transformers``."""
+        """Load a part of the model through one of the `Auto` classes of `transformers`."""
         import transformers
 
         with self._explaining(), _quietly():

@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlvs._checks import check_integer
-from torchlvs._storage import StrPath
+from torchlvs.checks import check_integer
+from torchlvs.devices import full_precision
 from torchlvs.embed.cache import cache_file, embed_once, key_of
 from torchlvs.embed.encoder import Encoder
 from torchlvs.embed.pictures import as_pixels, is_path, open_picture
-from torchlvs.linalg.devices import full_precision
-from torchlvs.pool import _usable
+from torchlvs.pool import usable_device
+from torchlvs.storage import StrPath
 
 IMAGE_ENCODER = "facebook/dinov2-small"
 _BATCH = 16
@@ -36,9 +36,9 @@ def embed_images(
     cache: bool | StrPath = True,
     progress: bool | None = None,
 ) -> Tensor:
-    """Turn each image into a vector, for a :class:`Pool` or a learner.
+    """Turn each image into a vector, for a `Pool` or a learner.
 
-    An image with more pixels than Pillow's ``Image.MAX_IMAGE_PIXELS`` is refused before it is
+    An image with more pixels than Pillow's `Image.MAX_IMAGE_PIXELS` is refused before it is
     decoded.
 
     Args:
@@ -49,11 +49,11 @@ def embed_images(
             Half the side takes about a quarter of the time.
         skip_broken: Give a broken or refused image a row of NaN and a warning, not an error.
         device: Where the encoder runs.
-        cache: As in :func:`embed_texts`. An image is known by its content, not by its name.
+        cache: As in `embed_texts`. An image is known by its content, not by its name.
         progress: Whether to show a bar. By default, only on a terminal.
 
     Returns:
-        Float32 on the CPU, shape ``(n, d)``.
+        Float32 on the CPU, shape `(n, d)`.
     """
     if is_path(images) or isinstance(images, bytes):
         raise TypeError(
@@ -63,7 +63,7 @@ def embed_images(
     if not items:
         raise ValueError("images is empty. Pass at least one image.")
     size = None if size is None else check_integer(size, "size", 16)
-    source, place = Encoder(encoder), _usable(device)
+    source, place = Encoder(encoder), usable_device(device)
     faults: dict[bytes, str] = {}
     keys = [_key(image) for image in items]
 

@@ -38,10 +38,10 @@ def as_pixels(image: Any) -> np.ndarray:
 
 
 def open_picture(image: Any, side: int) -> "Image":
-    """Return an upright RGB image. A large JPEG is decoded at no less than ``side`` pixels a side.
+    """Return an upright RGB image. A large JPEG is decoded at no less than `side` pixels a side.
 
     Raises:
-        ValueError: The image is broken, or has more pixels than Pillow's ``MAX_IMAGE_PIXELS``.
+        ValueError: The image is broken, or has more pixels than Pillow's `MAX_IMAGE_PIXELS`.
     """
     from PIL import Image
 

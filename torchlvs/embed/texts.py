@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlvs._storage import StrPath
+from torchlvs.devices import full_precision
 from torchlvs.embed.cache import cache_file, embed_once, key_of
 from torchlvs.embed.encoder import Encoder
-from torchlvs.linalg.devices import full_precision
-from torchlvs.pool import _usable
+from torchlvs.pool import usable_device
+from torchlvs.storage import StrPath
 
 TEXT_ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
 _MAX_TOKENS = 512
@@ -38,7 +38,7 @@ def embed_texts(
     cache: bool | StrPath = True,
     progress: bool | None = None,
 ) -> Tensor:
-    """Turn each text into a vector of unit length, for a :class:`Pool` or a learner.
+    """Turn each text into a vector of unit length, for a `Pool` or a learner.
 
     Tokens are pooled as the encoder's sentence-transformers settings ask, and otherwise averaged.
     A text is cut at the encoder's limit, which is 256 tokens for the default and at most 512.
@@ -50,11 +50,11 @@ def embed_texts(
         prefix: Put before every text. By default, the prompt that the encoder asks for.
         device: Where the encoder runs.
         cache: A folder in which embeddings are kept as they are made, so that no text is embedded
-            twice. ``True`` is ``$TORCHLVS_CACHE`` or ``~/.cache/torchlvs``; ``False`` keeps none.
+            twice. `True` is `$TORCHLVS_CACHE` or `~/.cache/torchlvs`; `False` keeps none.
         progress: Whether to show a bar. By default, only on a terminal.
 
     Returns:
-        Float32 on the CPU, shape ``(n, d)``.
+        Float32 on the CPU, shape `(n, d)`.
     """
     if isinstance(texts, str | bytes):
         raise TypeError("texts is one string. Pass a list of strings.")
@@ -67,7 +67,7 @@ def embed_texts(
         _pooling(source),
         source.settings("sentence_bert_config.json").get("max_seq_length") or _MAX_TOKENS,
     )
-    embed = partial(_embed, texts, source, usage, _usable(device))
+    embed = partial(_embed, texts, source, usage, usable_device(device))
     file = cache_file(cache, ["texts", source.identity(), usage])
     return embed_once([key_of(text.encode()) for text in texts], embed, file, progress)
 

@@ -14,7 +14,7 @@ class Views:
     """Some rows, as a geometry sees them.
 
     Attributes:
-        linear: Features that a target may be linear in, shape ``(k, r)``.
+        linear: Features that a target may be linear in, shape `(k, r)`.
         curved: Points between which a target may be smooth. Each set has a mean square near one.
     """
 
@@ -43,7 +43,7 @@ class Prior:
     """A Gaussian process whose kernel is a weighted sum of terms. The labels settle the weights.
 
     Attributes:
-        profiles: For each linear term, the variance of each feature's slope: shape ``(terms, r)``.
+        profiles: For each linear term, the variance of each feature's slope: shape `(terms, r)`.
         curves: For each smooth term, its set of points and the s in exp(−s·distance²).
         shares: The expected share of a target's variance: for each linear term, each smooth
             term, and last the noise.
@@ -63,7 +63,7 @@ class Geometry(nn.Module):
     """Maps rows to their views. All that it needs is in its buffers, so it outlives the pool.
 
     Args:
-        buffers: With ``centre`` and ``scale``, which standardise a row.
+        buffers: With `centre` and `scale`, which standardise a row.
     """
 
     centre: Tensor
@@ -75,7 +75,7 @@ class Geometry(nn.Module):
             self.register_buffer(name, values.contiguous())
 
     def forward(self, features: Tensor) -> Views:
-        """The views of ``(k, d)`` features."""
+        """The views of `(k, d)` features."""
         raise NotImplementedError
 
     def points(self, features: Tensor) -> Tensor:
@@ -92,7 +92,7 @@ class Geometry(nn.Module):
 
 
 def squared_distances(points: Tensor, others: Tensor) -> Tensor:
-    """Shape ``(len(points), len(others))``."""
+    """Shape `(len(points), len(others))`."""
     distances = torch.addmm(others.square().sum(1), points, others.T, alpha=-2)
     return distances.add_(points.square().sum(1, keepdim=True)).clamp_(min=0)
 

@@ -1,6 +1,6 @@
 """Embeddings: targets follow the pool's strong axes, and neighbouring rows share a label.
 
-``python -m benchmarks.learners tune`` tries each constant against its neighbours.
+`python -m benchmarks.learners tune` tries each constant against its neighbours.
 """
 
 import torch
@@ -78,7 +78,7 @@ class EmbeddingGeometry(Geometry):
         )
 
     def _smooth(self, directions: Tensor) -> Tensor:
-        """One step further than ``smoothed`` has taken."""
+        """One step further than `smoothed` has taken."""
         means = []
         for block in directions.split(max(1, BLOCK_CELLS // len(self.anchors))):
             closeness, places = (block.detach() @ self.anchors.T).topk(len(self.shares) + 1)

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs._checks import distinct_in_order
+from torchlvs.checks import distinct_in_order
+from torchlvs.devices import full_precision
 from torchlvs.geometry.base import Geometry, Views, nearest
 from torchlvs.geometry.embeddings import EmbeddingGeometry
 from torchlvs.geometry.tables import TableGeometry
-from torchlvs.linalg.devices import full_precision
 from torchlvs.linalg.frame import storage_dtype
 from torchlvs.linalg.kind import is_embedding
 from torchlvs.linalg.rows import Rows

@@ -1,6 +1,6 @@
 """Tables: columns have unlike units, heavy tails, and each an effect of its own.
 
-``python -m benchmarks.learners tune`` tries each constant against its neighbours.
+`python -m benchmarks.learners tune` tries each constant against its neighbours.
 """
 
 import torch

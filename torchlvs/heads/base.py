@@ -8,18 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchlvs._checks import Ridge, check_flag, check_integer, check_ridge
-from torchlvs._storage import check_version
+from torchlvs.checks import Ridge, check_flag, check_integer, check_ridge
+from torchlvs.devices import device_for, full_precision, moved, send_blocks, without_autocast
 from torchlvs.heads.examples import check_features
-from torchlvs.linalg.arrays import Source
-from torchlvs.linalg.devices import device_for, full_precision, moved, send_blocks, without_autocast
-from torchlvs.linalg.names import NamedInputs, match_columns
 from torchlvs.linalg.rows import block_rows
-from torchlvs.linalg.sources import as_source
+from torchlvs.sources.arrays import Source
+from torchlvs.sources.names import NamedInputs, match_columns
+from torchlvs.sources.reading import as_source
+from torchlvs.storage import check_version
 
 
 class Head(NamedInputs):
-    """A module from features to outputs. Its ``forward`` hands all but tensors to ``predict``."""
+    """A module from features to outputs. Its `forward` hands all but tensors to `predict`."""
 
     def __init__(self, in_features: int, out_features: int) -> None:
         super().__init__()
@@ -33,7 +33,7 @@ class Head(NamedInputs):
         are matched by name.
 
         Returns:
-            Shape ``(n, out_features)``, where the features are.
+            Shape `(n, out_features)`, where the features are.
         """
         return self._in_blocks(features, lambda outputs: outputs)
 
@@ -42,7 +42,7 @@ class Head(NamedInputs):
         return next(chain(self.parameters(), self.buffers())).device
 
     def _in_blocks(self, features: Any, finish: Callable[[Tensor], Tensor]) -> Tensor:
-        """``finish(self(block))`` for each block. The host waits only once they are all done."""
+        """`finish(self(block))` for each block. The host waits only once they are all done."""
         source, device = self._source(features, self.column_names), self._device
         # A device without float64 cannot be sent any.
         dtype = moved(torch.empty(0, dtype=source.dtype, device="cpu"), device).dtype
@@ -78,7 +78,7 @@ class Head(NamedInputs):
 
 
 class LinearHead(Head):
-    """The ``weight`` and ``bias`` of an ``nn.Linear``, set by a fit and not by an optimiser."""
+    """The `weight` and `bias` of an `nn.Linear`, set by a fit and not by an optimiser."""
 
     # The format of the state dict, which torch records in its metadata.
     _version = 1
@@ -104,7 +104,7 @@ class LinearHead(Head):
         self.register_parameter("bias", bias if check_flag(intercept, "intercept") else None)
 
     def forward(self, features: Any) -> Tensor:
-        """The outputs ``(..., out_features)``, on the features' device, in the wider dtype."""
+        """The outputs `(..., out_features)`, on the features' device, in the wider dtype."""
         if not isinstance(features, Tensor) or features.layout != torch.strided:
             return Head.predict(self, features)
         self._check_width(features.shape[-1])
@@ -126,7 +126,7 @@ class LinearHead(Head):
 
     @torch.no_grad()
     def _store(self, weight: Tensor, mean: Tensor, at_mean: Tensor, scale: Tensor | float) -> None:
-        """Round a float64 fit that gives ``at_mean`` at ``mean``, and outputs of size ``scale``."""
+        """Round a float64 fit that gives `at_mean` at `mean`, and outputs of size `scale`."""
         dtype = self.weight.dtype
         weight = weight.to(dtype)
         # From the rounded weights, so that their rounding is not multiplied by a column's offset.

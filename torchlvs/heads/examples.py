@@ -6,18 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlvs._checks import as_weights, check_finite
-from torchlvs.linalg.arrays import Source
-from torchlvs.linalg.devices import HOST, device_for, host_zeros, send_blocks
+from torchlvs.checks import as_weights, check_finite
+from torchlvs.devices import HOST, device_for, host_zeros, send_blocks
 from torchlvs.linalg.rows import block_rows, check_size
+from torchlvs.sources.arrays import Source
 
 
 class Examples:
-    """Features, targets and weights, read on ``device`` or, if it has no float64, on the CPU.
+    """Features, targets and weights, read on `device` or, if it has no float64, on the CPU.
 
     Attributes:
         counted: The positions of the rows of positive weight.
-        targets: Theirs, on the CPU: shape ``(k, outputs)``.
+        targets: Theirs, on the CPU: shape `(k, outputs)`.
         weights: Theirs, all positive, on the CPU.
     """
 

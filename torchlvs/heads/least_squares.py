@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlvs._checks import Ridge
+from torchlvs.checks import Ridge
+from torchlvs.devices import host_zeros, to_host
 from torchlvs.heads.examples import Examples, check_some_weight
 from torchlvs.heads.tilt import fit_tilted
-from torchlvs.linalg.devices import host_zeros, to_host
 from torchlvs.linalg.normal import TallEquations, WideEquations
 from torchlvs.linalg.regression import Axes, Problem, Summary, ridge_coefficients
 from torchlvs.linalg.rows import Rows, check_size
@@ -22,7 +22,7 @@ class Fit:
     """A linear fit in float64.
 
     Attributes:
-        coefficients: Shape ``(d, outputs)``.
+        coefficients: Shape `(d, outputs)`.
         mean: A point on the fit, features and then targets. Without an intercept, zero.
         ridge: The penalty.
         target_sizes: The weighted root mean square of each target.

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlvs._checks import Ridge, as_classes, check_integer, check_ridge
+from torchlvs.checks import Ridge, as_classes, check_integer, check_ridge
 from torchlvs.heads.base import LinearHead
 from torchlvs.heads.examples import Examples, check_some_weight
 from torchlvs.heads.softmax import fit_softmax
@@ -21,19 +21,19 @@ class LogisticHead(LinearHead):
     Args:
         in_features: The number of feature columns.
         num_classes: The number of classes, and of logits.
-        ridge: The penalty, in the columns' own units: scikit-learn's 1/C. ``"auto"`` takes the
+        ridge: The penalty, in the columns' own units: scikit-learn's 1/C. `"auto"` takes the
             ridge of least weighted, cross-validated loss.
         intercept: Whether to fit an unpenalised constant for each class.
-        device: As for ``nn.Linear``.
-        dtype: As for ``nn.Linear``.
+        device: As for `nn.Linear`.
+        dtype: As for `nn.Linear`.
 
     Attributes:
-        weight: W, shape ``(num_classes, in_features)``.
-        bias: Shape ``(num_classes,)``, or ``None`` without an intercept.
-        fitted_ridge: The ridge of the last fit, or ``None`` before one.
-        column_names: Those of the frame that it was fitted on, or ``None``.
+        weight: W, shape `(num_classes, in_features)`.
+        bias: Shape `(num_classes,)`, or `None` without an intercept.
+        fitted_ridge: The ridge of the last fit, or `None` before one.
+        column_names: Those of the frame that it was fitted on, or `None`.
 
-    Example:
+    Examples:
         >>> features = torch.tensor([[0.0], [1.0], [4.0], [5.0]])
         >>> head = LogisticHead(1, 2, ridge=1.0).fit(features, [0, 0, 1, 1])
         >>> head.predict(torch.tensor([[-1.0], [3.5]]))
@@ -58,9 +58,9 @@ class LogisticHead(LinearHead):
         """Fit to these rows alone, which are held in float64 meanwhile, and return the head.
 
         Args:
-            features: Shape ``(k, in_features)``, of any kind that :class:`Pool` takes.
-            targets: Each row's class, from 0 to ``num_classes − 1``. Not all need occur.
-            weights: Shape ``(k,)``, not negative. By default all ones.
+            features: Shape `(k, in_features)`, of any kind that `Pool` takes.
+            targets: Each row's class, from 0 to `num_classes − 1`. Not all need occur.
+            weights: Shape `(k,)`, not negative. By default all ones.
         """
         source, ridge = self._source(features), check_ridge(self.ridge)
         classes = as_classes(targets, "targets", source.num_rows, self.num_classes)
@@ -77,19 +77,19 @@ class LogisticHead(LinearHead):
         return self
 
     def predict(self, features: Any) -> Tensor:
-        """The likeliest class of each row, as int64, computed like :meth:`predict_proba`."""
+        """The likeliest class of each row, as int64, computed like `predict_proba`."""
         return self._in_blocks(features, lambda logits: logits.argmax(1))
 
     def predict_proba(self, features: Any) -> Tensor:
         """Predict block by block, without gradients, for features of any kind that a pool takes.
 
         Returns:
-            Each class's probability, shape ``(n, num_classes)``, where the features are.
+            Each class's probability, shape `(n, num_classes)`, where the features are.
         """
         return self._in_blocks(features, lambda logits: logits.softmax(1))
 
     def extra_repr(self) -> str:
-        """The arguments, for ``print(head)``."""
+        """The arguments, for `print(head)`."""
         return (
             f"in_features={self.in_features}, num_classes={self.num_classes}, "
             f"ridge={self.ridge!r}, intercept={self.bias is not None}"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlvs._checks import Ridge
+from torchlvs.checks import Ridge
 
 _FOLDS = 5
 # The path of penalties falls by this factor, until the held-out loss is this much above its best.
@@ -33,15 +33,15 @@ def fit_softmax(
     With two classes, W is the difference of their rows. So the ridge is scikit-learn's 1/C.
 
     Args:
-        features: Float64, shape ``(k, d)``.
-        classes: Int64, shape ``(k,)``.
-        weights: Positive, shape ``(k,)``.
+        features: Float64, shape `(k, d)`.
+        classes: Int64, shape `(k,)`.
+        weights: Positive, shape `(k,)`.
         num_classes: Classes without a row get a probability near zero, if there is an intercept.
-        ridge: ``"auto"`` takes the ridge of least cross-validated loss.
+        ridge: `"auto"` takes the ridge of least cross-validated loss.
         intercept: Whether to fit an unpenalised constant for each class.
 
     Returns:
-        The weight ``(num_classes, d)``, the bias ``(num_classes,)`` and the ridge.
+        The weight `(num_classes, d)`, the bias `(num_classes,)` and the ridge.
     """
     present = torch.arange(num_classes, device=classes.device)
     if intercept:
@@ -116,7 +116,7 @@ def _choose_ridge(
 class _Problem:
     """Several fits to the same rows, each with its own weights, solved as one.
 
-    Coefficients have shape ``(axes, fits, classes)``, and weights ``(k, fits)``.
+    Coefficients have shape `(axes, fits, classes)`, and weights `(k, fits)`.
     """
 
     rows: Tensor

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs._checks import Ridge
-from torchlvs.linalg.devices import full_precision
+from torchlvs.checks import Ridge
+from torchlvs.devices import full_precision
 from torchlvs.linalg.kind import is_embedding
 from torchlvs.linalg.moments import absorb
 from torchlvs.linalg.rows import Rows
@@ -37,11 +37,11 @@ def fit_tilted(
     Args:
         batches: Float64 features and targets side by side, with positive weights. At least one.
         pool: Rows with the same columns, of which a bounded sample is read.
-        ridge: ``"auto"``, or a positive penalty on tilted features of the pool's total variance.
+        ridge: `"auto"`, or a positive penalty on tilted features of the pool's total variance.
         intercept: Whether to fit an unpenalised constant.
 
     Returns:
-        The coefficients ``(d, outputs)``, the bias ``(outputs,)`` and the most probable ridge.
+        The coefficients `(d, outputs)`, the bias `(outputs,)` and the most probable ridge.
     """
     width, embedded = pool.num_columns, is_embedding(pool)
     factor, mean, count, total = _summarise(batches, intercept)
@@ -101,7 +101,7 @@ def _summarise(
 def _fits(
     rows: Tensor, targets: Tensor, variances: Tensor, tilt: float, ratios: Tensor, freedom: int
 ) -> tuple[Tensor, Tensor]:
-    """Coefficients ``(ratios, axes, outputs)``, and the log evidence ``(ratios, outputs)``."""
+    """Coefficients `(ratios, axes, outputs)`, and the log evidence `(ratios, outputs)`."""
     stretch = variances**tilt
     stretch = stretch / (stretch.square() @ variances).sqrt()
     left, values, right = torch.linalg.svd(rows * stretch, full_matrices=False)

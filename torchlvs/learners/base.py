@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs._checks import as_row_indices, check_integer
-from torchlvs._random import resolve_seed
-from torchlvs._storage import StrPath, check_version, read_document, write_document
+from torchlvs.checks import as_row_indices, check_integer
 from torchlvs.learners.labels import pair_up
 from torchlvs.linalg.processes import Processes
 from torchlvs.linalg.rows import Rows
-from torchlvs.linalg.sources import as_source, chain_sources
 from torchlvs.linalg.subset import checksummed, fingerprint_of_first
 from torchlvs.pool import Pool, factors_of
+from torchlvs.seeds import resolve_seed
+from torchlvs.sources.reading import as_source, chain_sources
+from torchlvs.storage import StrPath, check_version, read_document, write_document
 
 _VERSION = 1
 _KEPT_LABELS = 'The labels are safe: they stand under "labeled" and "labels" in the stored JSON.'
@@ -29,7 +29,7 @@ class Learner(ABC):
     """Keeps track of which rows are labelled, skipped or still out.
 
     A call that raises changes nothing. What a learner asks for next depends only on its pool and
-    on what :meth:`to_dict` holds, so a loaded learner carries on exactly.
+    on what `to_dict` holds, so a loaded learner carries on exactly.
     """
 
     # The name under which a subclass is stored. It must never change.
@@ -74,7 +74,7 @@ class Learner(ABC):
         """Choose the next rows to label: none that is taught, skipped or still out.
 
         Returns:
-            ``count`` int64 positions on the CPU. If fewer rows are left, those, with a warning.
+            `count` int64 positions on the CPU. If fewer rows are left, those, with a warning.
         """
         count = check_integer(count, "count")
         left = self._rows.num_rows - len(self._unavailable())
@@ -130,11 +130,11 @@ class Learner(ABC):
 
     @classmethod
     def load(cls: type[LearnerT], path: StrPath, features_or_pool: Any, **options: Any) -> LearnerT:
-        """Carry on from a file that :meth:`save` wrote.
+        """Carry on from a file that `save` wrote.
 
         Args:
             path: The file.
-            features_or_pool: The same rows in the same order, those added by ``grow`` included.
+            features_or_pool: The same rows in the same order, those added by `grow` included.
                 Rows after them join the pool.
             **options: Arguments of the constructor that are not stored.
         """
@@ -159,7 +159,7 @@ class Learner(ABC):
     def from_dict(
         cls: type[LearnerT], stored: Mapping[str, Any], features_or_pool: Any, **options: Any
     ) -> LearnerT:
-        """Undo :meth:`to_dict`."""
+        """Undo `to_dict`."""
         check_version(stored.get("version"), _VERSION, "The learner")
         if stored.get("task") != cls._task:
             raise ValueError(
@@ -186,7 +186,7 @@ class Learner(ABC):
 
     @abstractmethod
     def _choose(self, count: int) -> np.ndarray:
-        """Exactly ``count`` distinct rows outside ``_unavailable()``. That many are left."""
+        """Exactly `count` distinct rows outside `_unavailable()`. That many are left."""
 
     @abstractmethod
     def _check_labels(self, labels: Any) -> list[Any]:
@@ -210,7 +210,7 @@ class Learner(ABC):
 
     @abstractmethod
     def _restore(self, state: Mapping[str, Any]) -> None:
-        """Undo :meth:`_state`. The labels are back already."""
+        """Undo `_state`. The labels are back already."""
 
     def _pool(self) -> Pool:
         """The factorised pool, built when first needed."""

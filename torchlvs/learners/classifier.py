@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlvs.devices import full_precision, to_host
 from torchlvs.diagnostics.report import Report, report_classes
 from torchlvs.geometry.base import Views
 from torchlvs.learners.head import LearnedHead, head_of
 from torchlvs.learners.labels import ClassLabel, as_classes, check_same_type
 from torchlvs.learners.predictor import Fit, Predictor
 from torchlvs.learners.process import Solution
-from torchlvs.linalg.devices import full_precision, to_host
 from torchlvs.methods.coverage import cover_pool
 
 # A row's urgency is exp(−margin / this quantile of the margins).
@@ -38,13 +38,13 @@ class ActiveClassifier(Predictor):
     covers the pool; later ones favour rows between classes, so several small rounds beat one large.
 
     Args:
-        features_or_pool: Embeddings or a raw numeric table, of any kind that :class:`Pool` takes,
+        features_or_pool: Embeddings or a raw numeric table, of any kind that `Pool` takes,
             or a pool. They are neither copied nor changed.
-        seed: The same seed and labels give the same rows. ``None`` takes one from torch.
-        kind: ``"embeddings"`` or ``"table"``. By default, many dense columns of one unit are
+        seed: The same seed and labels give the same rows. `None` takes one from torch.
+        kind: `"embeddings"` or `"table"`. By default, many dense columns of one unit are
             embeddings, and anything else is a table, whose columns are standardised.
 
-    Example:
+    Examples:
         >>> features = torch.randn(2000, 2)
         >>> learner = ActiveClassifier(features, seed=0)
         >>> rows = learner.query(20)
@@ -64,7 +64,7 @@ class ActiveClassifier(Predictor):
         """Each row's most probable class, as taught.
 
         Returns:
-            Shape ``(n,)``. Strings come in a NumPy array. Integers and booleans come in a tensor,
+            Shape `(n,)`. Strings come in a NumPy array. Integers and booleans come in a tensor,
             where the features are.
         """
         places, classes = self.head.predict(features).argmax(1), self.classes
@@ -73,7 +73,7 @@ class ActiveClassifier(Predictor):
         return torch.tensor(classes, device=places.device)[places]
 
     def predict_proba(self, features: Any) -> Tensor:
-        """Shape ``(n, len(classes))``, where the features are."""
+        """Shape `(n, len(classes))`, where the features are."""
         return self.head.predict(features).softmax(1)
 
     def report(self) -> Report:

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlvs._storage import check_version
+from torchlvs.devices import full_precision, moved
 from torchlvs.geometry.base import Geometry
 from torchlvs.geometry.survey import GEOMETRIES
 from torchlvs.heads.base import Head
 from torchlvs.learners.process import Solution, smooth_kernel
-from torchlvs.linalg.devices import full_precision, moved
+from torchlvs.storage import check_version
 
 _VERSION = 1
 _FORWARD_ROWS = 2048
@@ -21,9 +21,9 @@ class LearnedHead(Head):
     """A learner's model: a linear term plus a smooth one through the labelled rows.
 
     It maps features to a regressor's outputs, or to a classifier's logits in the order of
-    ``classes``. It holds the labelled rows and, for embeddings, a reduced copy of at most 6,000
+    `classes`. It holds the labelled rows and, for embeddings, a reduced copy of at most 6,000
     rows of the pool. Gradients flow through it to its input. Learners build it; to restore one,
-    use :meth:`from_state_dict`.
+    use `from_state_dict`.
     """
 
     slopes: Tensor
@@ -46,7 +46,7 @@ class LearnedHead(Head):
 
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Tensor]) -> "LearnedHead":
-        """Rebuild a head from its ``state_dict()``, whose shapes depend on the labels."""
+        """Rebuild a head from its `state_dict()`, whose shapes depend on the labels."""
         try:
             version, kind = state["format"].tolist()
         except (KeyError, TypeError, ValueError) as error:
@@ -70,7 +70,7 @@ class LearnedHead(Head):
         return head
 
     def forward(self, features: Any) -> Tensor:
-        """The outputs ``(..., out_features)``, on the features' device, in the head's dtype."""
+        """The outputs `(..., out_features)`, on the features' device, in the head's dtype."""
         if not isinstance(features, Tensor) or features.layout != torch.strided:
             return self.predict(features)
         self._check_width(features.shape[-1])
@@ -90,7 +90,7 @@ class LearnedHead(Head):
 
 
 def head_of(geometry: Geometry, solution: Solution, scale: Tensor, shift: Tensor) -> LearnedHead:
-    """The head that gives ``solution.predict(views) * scale + shift``."""
+    """The head that gives `solution.predict(views) * scale + shift`."""
     buffers = {
         "slopes": solution.slopes * scale,
         "pulls": solution.pulls * scale,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchlvs._checks import as_row_indices
+from torchlvs.checks import as_row_indices
 
 _SKIP_REMEDY = "Leave that row out, and pass it to skip if it cannot be labelled."
 

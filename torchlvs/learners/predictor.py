@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs._random import random_stream
+from torchlvs.devices import full_precision, to_host
 from torchlvs.geometry.base import Views
 from torchlvs.geometry.survey import GEOMETRIES, Kind, Survey, kind_of
 from torchlvs.learners.base import Learner
 from torchlvs.learners.head import LearnedHead
 from torchlvs.learners.process import Solution, solve, weigh_terms
-from torchlvs.linalg.devices import full_precision, to_host
+from torchlvs.seeds import random_stream
 
 # The learning curve is measured at these fractions of the labels, on about this many predictions.
 _CURVE_PARTS, _CURVE_PREDICTIONS = (8, 4, 2), 2000
@@ -27,7 +27,7 @@ class Fit:
     """The labelled rows in random order, and the fit to them. Tensors are float64.
 
     Attributes:
-        targets: Standardised. In the labels' own unit they are ``targets * scale + shift``.
+        targets: Standardised. In the labels' own unit they are `targets * scale + shift`.
     """
 
     rows: np.ndarray
@@ -60,7 +60,7 @@ class Predictor(Learner):
 
     @property
     def head(self) -> LearnedHead:
-        """The model as an ``nn.Module``. Later labels give a new one, and leave this as it is."""
+        """The model as an `nn.Module`. Later labels give a new one, and leave this as it is."""
         if self._head is None:
             self._head = self._head_of(self._fit())
             self._head.column_names = self._rows.source.column_names

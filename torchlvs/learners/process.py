@@ -43,7 +43,7 @@ class Kernel:
 
 @dataclass(frozen=True)
 class Solution:
-    """A fit: ``linear·slopes + smooth kernel to the basis·pulls + constant``.
+    """A fit: `linear·slopes + smooth kernel to the basis·pulls + constant`.
 
     Attributes:
         left_out: The prediction for each fitted row by the fit without it.
@@ -57,7 +57,7 @@ class Solution:
     left_out: Tensor
 
     def predict(self, rows: Views) -> Tensor:
-        """Shape ``(len(rows), targets)``, on the rows' device and in their dtype."""
+        """Shape `(len(rows), targets)`, on the rows' device and in their dtype."""
         slopes, pulls, constant, *basis = (
             part.to(rows.linear.dtype).to(rows.linear.device)
             for part in (self.slopes, self.pulls, self.constant, *self.basis.curved)

@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs._checks import check_integer
+from torchlvs.checks import check_integer
 from torchlvs.diagnostics.report import Report, report_numbers
 from torchlvs.learners.head import LearnedHead, head_of
 from torchlvs.learners.labels import as_numbers, check_same_shape
 from torchlvs.learners.predictor import Fit, Predictor
 from torchlvs.linalg.sample import standardising
-from torchlvs.methods._select import select
 from torchlvs.methods.coverage import cover_pool
+from torchlvs.methods.select import select
 
 # How far the reported error strays because the rows were chosen, as a relative standard error.
 DOUBT = 0.05
@@ -23,13 +23,13 @@ class ActiveRegressor(Predictor):
     """Asks for the rows worth labelling with numbers, and predicts the others.
 
     Args:
-        features_or_pool: Embeddings or a raw numeric table, of any kind that :class:`Pool` takes,
+        features_or_pool: Embeddings or a raw numeric table, of any kind that `Pool` takes,
             or a pool. They are neither copied nor changed.
-        seed: The same seed and labels give the same rows. ``None`` takes one from torch.
-        kind: ``"embeddings"`` or ``"table"``. By default, many dense columns of one unit are
+        seed: The same seed and labels give the same rows. `None` takes one from torch.
+        kind: `"embeddings"` or `"table"`. By default, many dense columns of one unit are
             embeddings, and anything else is a table, whose columns are standardised.
 
-    Example:
+    Examples:
         >>> features = torch.randn(2000, 3)
         >>> learner = ActiveRegressor(features, seed=0)
         >>> rows = learner.query(20)
@@ -41,7 +41,7 @@ class ActiveRegressor(Predictor):
     _task, _has_classes = "numbers", False
 
     def predict(self, features: Any) -> Tensor:
-        """Shape ``(n,)``, or ``(n, outputs)`` if the labels were lists. Where the features are."""
+        """Shape `(n,)`, or `(n, outputs)` if the labels were lists. Where the features are."""
         outputs = self.head.predict(features)
         return outputs if isinstance(next(iter(self._labels.values())), list) else outputs[:, 0]
 

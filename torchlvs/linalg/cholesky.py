@@ -16,13 +16,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs._random import random_stream
-from torchlvs.linalg.devices import HOST, full_precision, to_host
+from torchlvs.devices import HOST, full_precision, to_host
 from torchlvs.linalg.gram import Gram
 from torchlvs.linalg.noise import noise_floors, noise_level, reciprocal
 from torchlvs.linalg.norms import Norms, measure_norms
 from torchlvs.linalg.spectrum import Spectrum
 from torchlvs.linalg.tall import RESOLUTION, TOLERANCE, WITNESSES, is_within
+from torchlvs.seeds import random_stream
 
 MIN_COLUMNS = 1024
 
@@ -89,7 +89,7 @@ class RidgeCholesky:
         return norms
 
     def confirmed_root(self, ridge: float) -> InverseRoot | None:
-        """The factor of a ridge that :meth:`squared_norms` has served."""
+        """The factor of a ridge that `squared_norms` has served."""
         gram = self._confirmed.get(ridge)
         return gram and self._inverse_root(gram, ridge)
 
@@ -215,7 +215,7 @@ def _slope(root: InverseRoot) -> float:
 
 
 def _most_magnified(matrix: Tensor) -> Tensor:
-    """Orthonormal vectors that ``matrix`` stretches most, and in which errors show first."""
+    """Orthonormal vectors that `matrix` stretches most, and in which errors show first."""
     vectors = _random_signs(matrix, WITNESSES)
     for _ in range(_POWER_STEPS):
         vectors = torch.linalg.qr(matrix.T @ (matrix @ vectors)).Q

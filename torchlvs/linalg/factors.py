@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs._checks import Ridge
+from torchlvs.checks import Ridge
+from torchlvs.devices import host_zeros
 from torchlvs.linalg.cholesky import MIN_COLUMNS, RidgeCholesky
-from torchlvs.linalg.devices import host_zeros
 from torchlvs.linalg.gram import Gram, sum_gram
 from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.scores import Scores
@@ -31,7 +31,7 @@ def factorise(
         intercept: Whether the model has a constant term.
         sketch: The width of the projection that estimates the scores, if any.
         ridge: The ridge whose scores the second pass should take. Any other costs a third.
-        budget: What ``ridge="auto"`` is for.
+        budget: What `ridge="auto"` is for.
     """
     if rows.num_rows <= rows.num_columns:
         return Factors(rows, intercept, whiten_wide(rows, intercept))
@@ -61,8 +61,8 @@ class Factors:
     With an intercept, the first column of U is the constant 1/√n and the others are centred.
     Indices are int64 NumPy arrays of global positions; matrices are float64 CPU tensors.
 
-    A pool of many columns has a ``cholesky``, which serves :meth:`auto_ridge` and the
-    :meth:`scores` of a ridge. It is whitened only when something else is asked of it.
+    A pool of many columns has a `cholesky`, which serves `auto_ridge` and the
+    `scores` of a ridge. It is whitened only when something else is asked of it.
     """
 
     cholesky: RidgeCholesky | None = None
@@ -98,7 +98,7 @@ class Factors:
 
     @cached_property
     def basis(self) -> Tensor:
-        """``whiten(indices)`` is ``coordinates(indices) @ basis``.
+        """`whiten(indices)` is `coordinates(indices) @ basis`.
 
         Multiplying the basis by a narrow matrix first saves work when few directions are needed.
         """
@@ -106,7 +106,7 @@ class Factors:
 
     @cached_property
     def sketch_margin(self) -> float:
-        """No row's leverage exceeds this times its ``scores()``. It is 1 unless sketched."""
+        """No row's leverage exceeds this times its `scores()`. It is 1 unless sketched."""
         return underestimate_bound(self.sketch) if self.sketch else 1.0
 
     @cached_property

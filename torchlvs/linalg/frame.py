@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs.linalg.devices import host_zeros, to_host
+from torchlvs.devices import host_zeros, to_host
 from torchlvs.linalg.rows import Rows
 
 _PILOT_ROWS = 256
@@ -20,8 +20,8 @@ class Frame:
     """The map x ↦ (x − shift)·scale. Scales are powers of two, so they add no rounding error.
 
     Attributes:
-        shift: Exactly representable in the dtype of every pass, shape ``(d,)``.
-        scale: Shape ``(d,)``.
+        shift: Exactly representable in the dtype of every pass, shape `(d,)`.
+        scale: Shape `(d,)`.
         quiet: Columns in which the first rows all equal the shift, so their size is unknown.
     """
 
@@ -35,7 +35,7 @@ class Frame:
         return cls(host_zeros(width), host_zeros(width) + 1, host_zeros(0).long())
 
     def only(self, columns: Tensor) -> "Frame":
-        """The map of some columns, to :meth:`apply` to them."""
+        """The map of some columns, to `apply` to them."""
         return Frame(self.shift[columns], self.scale[columns], self.quiet[:0])
 
     def apply(self, rows: Tensor) -> Tensor:
@@ -45,7 +45,7 @@ class Frame:
     def scan(
         self, rows: Rows, title: str, dtype: torch.dtype, visit: Callable[[slice, Tensor], Any]
     ) -> None:
-        """As :meth:`Rows.scan`, with each block mapped and in ``dtype``."""
+        """As `Rows.scan`, with each block mapped and in `dtype`."""
         device = rows.device_for(dtype)
         buffer = torch.empty(rows.block_size, rows.num_columns, dtype=dtype, device=device)
         scale = self.scale.to(dtype).to(device)
@@ -67,13 +67,13 @@ class Frame:
         rows.scan(title, dtype, visit_mapped, scratch=buffer)
 
     def moved_to(self, centre: Tensor, dtype: torch.dtype) -> tuple["Frame", Tensor]:
-        """The frame that also takes ``centre`` off, and what rounding to ``dtype`` leaves of it."""
+        """The frame that also takes `centre` off, and what rounding to `dtype` leaves of it."""
         shift = (self.shift + centre / self.scale).to(dtype).double()
         return replace(self, shift=shift), centre - (shift - self.shift) * self.scale
 
 
 def storage_dtype(dtype: torch.dtype) -> torch.dtype:
-    """The narrower of float32 and float64 that holds every value of ``dtype``."""
+    """The narrower of float32 and float64 that holds every value of `dtype`."""
     return torch.float32 if dtype.is_floating_point and dtype.itemsize <= 4 else torch.float64
 
 

@@ -8,8 +8,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from torchlvs._random import random_stream
 from torchlvs.linalg.rows import Rows
+from torchlvs.seeds import random_stream
 
 _INSPECTED_ROWS = 256
 # Standardised tables are often this narrow, and embeddings hardly ever.

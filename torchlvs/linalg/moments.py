@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs.linalg.devices import host_zeros, to_host
+from torchlvs.devices import host_zeros, to_host
 from torchlvs.linalg.frame import Frame
 from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.tiling import PanelGram, mirror_, slab_count, stacks
@@ -42,7 +42,7 @@ def sum_moments(
     column_sums: bool = True,
     row_squares: bool = False,
 ) -> Moments:
-    """Multiply each block in ``dtype``, and add the products up in float64."""
+    """Multiply each block in `dtype`, and add the products up in float64."""
     device, width = rows.device_for(dtype), rows.num_columns
     slabs, quiet = slab_count(rows.block_size, width, device), frame.quiet.to(device)
     # One matrix holds the upper triangle, the sums and the sizes of the quiet columns.

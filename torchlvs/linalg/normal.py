@@ -10,13 +10,13 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-from torchlvs._checks import Ridge
-from torchlvs._random import random_stream
+from torchlvs.checks import Ridge
 from torchlvs.linalg.frame import rough_mean
 from torchlvs.linalg.noise import reciprocal
 from torchlvs.linalg.regression import Axes, Centring, ridge_coefficients, worst_noise
 from torchlvs.linalg.tiling import column_panels, mirror_
 from torchlvs.linalg.validation import by_leave_one_out, whitened
+from torchlvs.seeds import random_stream
 
 _MAX_CONDITION = 1e8
 # Squares below this have lost digits to underflow, or are about to.
@@ -65,7 +65,7 @@ class TallEquations:
         self._gram, self._cross, self._epsilons = products[:, :width], products[:, width:], epsilons
 
     def fit(self, ridge: Ridge) -> tuple[Tensor, float] | None:
-        """The coefficients ``(d, outputs)`` and the ridge."""
+        """The coefficients `(d, outputs)` and the ridge."""
         if not self._in_range:
             return None
         if ridge == "auto":
@@ -112,7 +112,7 @@ class WideEquations:
         self._weights = weights
 
     def fit(self, ridge: Ridge) -> tuple[Tensor, float] | None:
-        """The coefficients ``(d, outputs)`` and the ridge."""
+        """The coefficients `(d, outputs)` and the ridge."""
         # No entry is larger than those of the diagonal, and a NaN shows there too.
         typical = float(self._gram.diagonal().mean())
         if not _LEAST_SQUARE < typical < math.inf:
@@ -145,7 +145,7 @@ class WideEquations:
 
 
 def _solve(matrix: Tensor, sizes: Tensor, right_side: Tensor, least: float) -> Tensor | None:
-    """Solve by Cholesky if, on the scale ``sizes``, no eigenvalue is small or below ``least``."""
+    """Solve by Cholesky if, on the scale `sizes`, no eigenvalue is small or below `least`."""
     unit = sizes.rsqrt()[:, None]
     matrix.mul_(unit).mul_(unit.T)
     factor, failed = torch.linalg.cholesky_ex(matrix)

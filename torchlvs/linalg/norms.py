@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs.linalg.devices import host_zeros, to_host
+from torchlvs.devices import host_zeros, to_host
 from torchlvs.linalg.frame import Frame
 from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.tiling import column_panels, slab_count, stacks
@@ -45,7 +45,7 @@ def measure_norms(
     probes: Tensor | None = None,
     columns: Tensor | None = None,
 ) -> Norms:
-    """Take the row norms in ``dtype``, and measure a few directions again on the way.
+    """Take the row norms in `dtype`, and measure a few directions again on the way.
 
     Args:
         rows: The features.

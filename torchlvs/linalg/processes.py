@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchlvs.linalg.devices import HOST
+from torchlvs.devices import HOST
 
 Value = TypeVar("Value")
 
@@ -19,9 +19,9 @@ class Processes:
     """The processes that share a pool. Each must make the same calls in the same order.
 
     Args:
-        group: A ``torch.distributed`` group, or None for this process alone.
+        group: A `torch.distributed` group, or None for this process alone.
         device: Where this process's work runs. NCCL exchanges values there, unless the group is
-            bound to a GPU or ``torch.cuda.set_device`` has chosen one.
+            bound to a GPU or `torch.cuda.set_device` has chosen one.
     """
 
     def __init__(self, group: Any = None, device: torch.device = HOST) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlvs.linalg.devices import to_host
+from torchlvs.devices import to_host
 from torchlvs.linalg.frame import rough_mean
 from torchlvs.linalg.moments import absorb
 from torchlvs.linalg.noise import column_noise, noise_floors, noise_level, reciprocal
@@ -29,7 +29,7 @@ class Centring:
 
     @property
     def mean(self) -> Tensor:
-        """Shape ``(d + outputs,)``."""
+        """Shape `(d + outputs,)`."""
         return self.origin + self.centre
 
     def offsets(self, norms: Tensor) -> Tensor:
@@ -73,10 +73,10 @@ class Axes:
     """The SVD of the centred, weighted features in their own units, with the targets on it.
 
     Attributes:
-        values: Singular values, shape ``(r,)``.
-        right: Right singular vectors, shape ``(d, r)``.
-        whitening: Maps centred, weighted rows to their left singular vectors, shape ``(d, r)``.
-        targets: The targets' coordinates on the left singular vectors, shape ``(r, outputs)``.
+        values: Singular values, shape `(r,)`.
+        right: Right singular vectors, shape `(d, r)`.
+        whitening: Maps centred, weighted rows to their left singular vectors, shape `(d, r)`.
+        targets: The targets' coordinates on the left singular vectors, shape `(r, outputs)`.
     """
 
     values: Tensor
@@ -85,7 +85,7 @@ class Axes:
     targets: Tensor
 
     def shrinkage(self, ridges: Tensor) -> Tensor:
-        """ridge/(σ² + ridge), shape ``(r, len(ridges))``."""
+        """ridge/(σ² + ridge), shape `(r, len(ridges))`."""
         return ridges / (self.values.square()[:, None] + ridges)
 
 
@@ -130,7 +130,7 @@ class Problem:
         return Axes(values, right, whitening, left.T @ self._targets)
 
     def least_squares(self) -> Tensor:
-        """The coefficients of least norm among the best fits, shape ``(d, outputs)``."""
+        """The coefficients of least norm among the best fits, shape `(d, outputs)`."""
         along = self._targets / self._values[:, None]
         coefficients = self._vectors @ along * self._unit[:, None]
         # Only columns that are part of a dependency have any freedom. Leaving the others out
@@ -151,5 +151,5 @@ class Problem:
 
 
 def ridge_coefficients(axes: Axes, ridge: float) -> Tensor:
-    """The coefficients at a positive ridge, shape ``(d, outputs)``."""
+    """The coefficients at a positive ridge, shape `(d, outputs)`."""
     return axes.right @ (axes.targets / (axes.values + ridge / axes.values)[:, None])

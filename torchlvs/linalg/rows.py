@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs._checks import check_finite
-from torchlvs.linalg.arrays import EVERY_COLUMN, Source
-from torchlvs.linalg.devices import HOST, device_for, full_precision, host_zeros, send_blocks
+from torchlvs.checks import check_finite
+from torchlvs.devices import HOST, device_for, full_precision, host_zeros, send_blocks
 from torchlvs.linalg.processes import Processes
-from torchlvs.linalg.sources import CHANGED_REMEDY
+from torchlvs.sources.arrays import EVERY_COLUMN, Source
+from torchlvs.sources.reading import CHANGED_REMEDY
 
 MAX_SHORTER_SIDE = 16_384
 
@@ -56,7 +56,7 @@ class Rows:
 
     The first pass notes a checksum of each row. Every later read is held against it, so data that
     changes under a pool raises instead of giving weights that belong to other rows. Rows that
-    are read within one call alone can do without: pass ``checked=False``.
+    are read within one call alone can do without: pass `checked=False`.
 
     Attributes:
         num_rows: Rows in all processes together.
@@ -105,7 +105,7 @@ class Rows:
             self._may_change = True
 
     def device_for(self, dtype: torch.dtype) -> torch.device:
-        """Where a pass that computes in ``dtype`` runs."""
+        """Where a pass that computes in `dtype` runs."""
         return device_for(self.device, dtype)
 
     def scan(
@@ -115,11 +115,11 @@ class Rows:
         visit: Callable[[slice, Tensor], Any],
         scratch: Tensor | None = None,
     ) -> None:
-        """Call ``visit(span, block)`` for each block of this process's rows, in the input's dtype.
+        """Call `visit(span, block)` for each block of this process's rows, in the input's dtype.
 
-        The blocks are on ``device_for(dtype)``, and ``span`` counts from the shard's first row.
-        ``visit`` must not change them, and must make no collective call. It may lend a block-sized
-        ``scratch`` of its own, to be overwritten between calls, so that less has to fit the cache.
+        The blocks are on `device_for(dtype)`, and `span` counts from the shard's first row.
+        `visit` must not change them, and must make no collective call. It may lend a block-sized
+        `scratch` of its own, to be overwritten between calls, so that less has to fit the cache.
         """
         device = self.device_for(dtype)
         with self.processes.failing_together(), full_precision(device):

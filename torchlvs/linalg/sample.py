@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs._random import random_stream
-from torchlvs.linalg.devices import device_for
+from torchlvs.devices import device_for
 from torchlvs.linalg.frame import rough_mean
 from torchlvs.linalg.noise import reciprocal
 from torchlvs.linalg.subset import with_gaps
+from torchlvs.seeds import random_stream
 
 SAMPLE_ROWS = 6000
 # An axis with less than this share of the strongest one's variance is float32 rounding.
@@ -18,7 +18,7 @@ _PROJECT_ABOVE, _SPARE_AXES = 2.0, 64
 
 
 def sample_rows(num_rows: int, count: int, seed: int, without: np.ndarray) -> np.ndarray:
-    """Up to ``count`` distinct positions in random order. The time does not grow with the pool."""
+    """Up to `count` distinct positions in random order. The time does not grow with the pool."""
     left = num_rows - len(without)
     drawn = random_stream(seed, "sample", len(without)).choice(left, min(count, left), False)
     return with_gaps(drawn, np.sort(without))
@@ -38,7 +38,7 @@ def standardising(sample: Tensor, each_column: bool) -> tuple[Tensor, Tensor]:
 
 
 def principal_axes_of(centred: Tensor, most: int) -> tuple[Tensor, Tensor]:
-    """Up to ``most`` axes ``(d, r)`` and the variances along them, the strongest first.
+    """Up to `most` axes `(d, r)` and the variances along them, the strongest first.
 
     Both have the rows' dtype and device. The rows' squares must be within the float range.
     """

@@ -5,14 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from torchlvs._random import random_stream
+from torchlvs.seeds import random_stream
 
 MIN_WIDTH = 16
 _FAILURE_CHANCE = 1e-12
 
 
 def narrowed(matrix: Tensor, width: int | None) -> Tensor:
-    """A matrix of ``width`` columns that keeps each squared row norm in expectation."""
+    """A matrix of `width` columns that keeps each squared row norm in expectation."""
     columns = matrix.shape[1]
     if width is None or width >= columns:
         return matrix

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs.linalg.devices import HOST, device_for
+from torchlvs.devices import HOST, device_for
 
 # The smallest eigenvalue, over the largest, that a float64 Gram matrix gives to about six digits.
 GRAM_RANGE = 1e-10
@@ -20,7 +20,7 @@ class Spectrum:
     """Principal axes in whitened coordinates.
 
     Attributes:
-        axes: Orthogonal, shape ``(rank, rank)``. U·axes are the left singular vectors.
+        axes: Orthogonal, shape `(rank, rank)`. U·axes are the left singular vectors.
         log_squares: The logarithm of each axis's σ². It is infinite for the intercept, which no
             ridge shrinks.
     """
@@ -35,7 +35,7 @@ class Spectrum:
         return np.exp(-np.logaddexp(0, math.log(ridge) - self.log_squares))
 
     def ridge_for(self, dimension: float) -> float:
-        """The ridge at which the effective dimension falls to ``dimension``."""
+        """The ridge at which the effective dimension falls to `dimension`."""
         penalised = self.log_squares[np.isfinite(self.log_squares)]
         if dimension >= len(self.log_squares) or not len(penalised):
             return 0.0
@@ -50,7 +50,7 @@ class Spectrum:
 
 
 def eigh(matrix: Tensor, device: torch.device) -> tuple[Tensor, Tensor]:
-    """``torch.linalg.eigh`` of a float64 CPU matrix, computed on ``device`` if that pays."""
+    """`torch.linalg.eigh` of a float64 CPU matrix, computed on `device` if that pays."""
     if len(matrix) >= _ACCELERATED_SIZE:
         matrix = matrix.to(device_for(device, torch.float64))
     values, vectors = torch.linalg.eigh(matrix)

@@ -6,24 +6,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs.linalg.arrays import EVERY_COLUMN, Source
 from torchlvs.linalg.rows import Rows
-from torchlvs.linalg.sources import _regroup
+from torchlvs.sources.arrays import EVERY_COLUMN, Source
+from torchlvs.sources.reading import regroup
 
 
 def with_gaps(positions: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    """Positions among the remaining rows, as positions among all. ``gaps`` is sorted."""
+    """Positions among the remaining rows, as positions among all. `gaps` is sorted."""
     return positions + np.searchsorted(gaps - np.arange(len(gaps)), positions, side="right")
 
 
 def without_gaps(positions: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    """Undo :func:`with_gaps`, dropping the positions that are gaps themselves."""
+    """Undo `with_gaps`, dropping the positions that are gaps themselves."""
     positions = positions[~np.isin(positions, gaps)]
     return positions - np.searchsorted(gaps, positions)
 
 
 def rows_without(rows: Rows, gaps: np.ndarray) -> Rows:
-    """The rows outside the sorted global positions ``gaps``, on the same device and ranks."""
+    """The rows outside the sorted global positions `gaps`, on the same device and ranks."""
     own = gaps[rows.owned(gaps)] - rows.local.start
     return Rows(_Subset(rows.source, own), rows.device, rows.processes, None)
 
@@ -35,7 +35,7 @@ def checksummed(rows: Rows) -> Rows:
 
 
 def fingerprint_of_first(rows: Rows, count: int) -> str:
-    """The fingerprint that the first ``count`` rows have as a pool of their own."""
+    """The fingerprint that the first `count` rows have as a pool of their own."""
     return checksummed(rows_without(rows, np.arange(count, rows.num_rows))).fingerprint
 
 
@@ -47,7 +47,7 @@ class _Subset(Source):
         self._whole, self._gaps = whole, gaps
 
     def blocks(self, size: int) -> Iterator[Tensor]:
-        return _regroup(self._pieces(size), size)
+        return regroup(self._pieces(size), size)
 
     def take(self, rows: np.ndarray, columns: slice = EVERY_COLUMN) -> Tensor:
         return self._whole.take(with_gaps(rows, self._gaps), columns)

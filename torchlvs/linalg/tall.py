@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs.linalg.devices import host_zeros
+from torchlvs.devices import host_zeros
 from torchlvs.linalg.frame import Frame
 from torchlvs.linalg.gram import Gram, fastest_dtype
 from torchlvs.linalg.moments import triangular_factor
@@ -39,8 +39,8 @@ class TallWhitening:
     """U = (frame(X) − centre)·matrix has orthonormal columns, and centred X = U·loadings.
 
     Attributes:
-        probes: Directions that the data has yet to confirm, if any: first the columns of ``matrix``
-            that ``witnesses`` names, and then null directions, each over its noise level.
+        probes: Directions that the data has yet to confirm, if any: first the columns of `matrix`
+            that `witnesses` names, and then null directions, each over its noise level.
     """
 
     rows: Rows
@@ -53,11 +53,11 @@ class TallWhitening:
     witnesses: Tensor | None = None
 
     def coordinates(self, indices: np.ndarray) -> Tensor:
-        """The rows that ``matrix`` whitens."""
+        """The rows that `matrix` whitens."""
         return self.frame.apply(self.rows.take(indices)).sub_(self.centre)
 
     def squared_norms(self, matrix: Tensor) -> np.ndarray:
-        """One pass for the squared norms of this process's coordinates times ``matrix``."""
+        """One pass for the squared norms of this process's coordinates times `matrix`."""
         return self._measure(matrix, None).squared
 
     def confirmed_norms(self, matrix: Tensor) -> np.ndarray | None:
@@ -98,7 +98,7 @@ def whitenings(gram: Gram) -> Iterator[TallWhitening]:
 
 
 def is_within(matrix: Tensor, bound: float) -> bool:
-    """Whether the spectral norm is within ``bound``. The Frobenius norm settles most cases."""
+    """Whether the spectral norm is within `bound`. The Frobenius norm settles most cases."""
     if torch.linalg.vector_norm(matrix) <= bound:
         return True
     return bool(matrix.isfinite().all() and torch.linalg.matrix_norm(matrix, 2) <= bound)

@@ -33,7 +33,7 @@ def slab_count(block_size: int, width: int, device: torch.device) -> int:
 
 
 def stacks(block: Tensor, count: int) -> Iterator[Tensor]:
-    """Views of shape ``(count, rows, ...)``, and of the rows that are left over as one slab."""
+    """Views of shape `(count, rows, ...)`, and of the rows that are left over as one slab."""
     height, left_over = divmod(block.shape[0], count)
     if height:
         yield block[: height * count].unflatten(0, (count, height))
@@ -42,7 +42,7 @@ def stacks(block: Tensor, count: int) -> Iterator[Tensor]:
 
 
 class PanelGram:
-    """Sums the upper triangle of xxᵀ over slabs of rows, with the dtype and device of ``like``."""
+    """Sums the upper triangle of xxᵀ over slabs of rows, with the dtype and device of `like`."""
 
     def __init__(self, width: int, slabs: int, like: Tensor) -> None:
         self._panels = column_panels(width, like.device)
@@ -53,12 +53,12 @@ class PanelGram:
         ]
 
     def add(self, stack: Tensor) -> None:
-        """Take in one result of :func:`stacks`."""
+        """Take in one result of `stacks`."""
         for panel, sums in zip(self._panels, self._sums, strict=True):
             sums[: stack.shape[0]].baddbmm_(stack[..., panel].mT, stack[..., panel.start :])
 
     def move_to(self, totals: Totals) -> None:
-        """Add the sums to ``totals``, of which only the upper triangle counts, and start anew."""
+        """Add the sums to `totals`, of which only the upper triangle counts, and start anew."""
         for panel, sums in zip(self._panels, self._sums, strict=True):
             totals.add(sums.sum(0), (panel, slice(panel.start, None)))
             sums.zero_()

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlvs.linalg.devices import device_for, to_host
+from torchlvs.devices import device_for, to_host
 
 
 class Totals:
@@ -18,7 +18,7 @@ class Totals:
         self._excess = None if has_float64 else torch.zeros_like(self._sums)
 
     def add(self, values: Tensor, place: Any = ...) -> None:
-        """Add ``values`` to the sums at the index ``place``."""
+        """Add `values` to the sums at the index `place`."""
         sums = self._sums[place]
         if self._excess is None:
             sums.add_(values)

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs._random import row_uniforms
 from torchlvs.linalg.regression import Axes, Centring
+from torchlvs.seeds import row_uniforms
 
 _RIDGES_PER_DECADE = 6
 _MAX_RIDGES = 160
@@ -72,7 +72,7 @@ class KeptRows:
             self._keep_above(np.partition(self._priorities, -size - 1)[-size - 1])
 
     def best_ridge(self, centring: Centring, axes: Axes, residual: float) -> float:
-        """As :func:`by_leave_one_out`, given the loss of least squares on all rows."""
+        """As `by_leave_one_out`, given the loss of least squares on all rows."""
         self._keep_above(self._threshold)
         rows = whitened(centring, axes.whitening, self._parts)
         if not self._threshold:
@@ -99,7 +99,7 @@ class KeptRows:
 def _row_errors(
     centring: Centring, axes: Axes, ridges: Tensor, batches: Iterable[Whitened]
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """For each batch, the weighted squared residuals and 1 − leverage: ``(rows, ridges)``."""
+    """For each batch, the weighted squared residuals and 1 − leverage: `(rows, ridges)`."""
     rank, along, shrinkage = len(axes.values), axes.targets, axes.shrinkage(ridges)
     for rows, targets, weights in batches:
         along, shrinkage, squares = along.to(rows.device), shrinkage.to(rows.device), rows.square()

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs.linalg.devices import host_zeros
+from torchlvs.devices import host_zeros
 from torchlvs.linalg.frame import storage_dtype
 from torchlvs.linalg.moments import absorb
 from torchlvs.linalg.noise import noise_floors, noise_level, reciprocal
@@ -27,11 +27,11 @@ class WideWhitening:
     loadings: Tensor
 
     def coordinates(self, indices: np.ndarray) -> Tensor:
-        """The rows that ``matrix``, here the identity, whitens."""
+        """The rows that `matrix`, here the identity, whitens."""
         return self.whitened[torch.from_numpy(indices)]
 
     def squared_norms(self, matrix: Tensor) -> np.ndarray:
-        """Squared norms of this process's coordinates times ``matrix``."""
+        """Squared norms of this process's coordinates times `matrix`."""
         local = self.whitened[self.rows.local.start : self.rows.local.stop]
         return (local @ matrix).square().sum(1).numpy()
 
@@ -81,7 +81,7 @@ def _centred_panels(rows: Rows, intercept: bool) -> Iterator[tuple[slice, Tensor
 def _left_singular(
     rows: Rows, panels: Callable[[], Iterator[Tensor]], needed: int
 ) -> tuple[Tensor, Tensor]:
-    """Left singular vectors and values, largest first, of which ``needed`` must be accurate."""
+    """Left singular vectors and values, largest first, of which `needed` must be accurate."""
     device = rows.device_for(torch.float64)
     gram = host_zeros(rows.num_rows, rows.num_rows).to(device)
     for panel in panels():

@@ -1,1 +1,1 @@
-"""One file per way of choosing rows. Internal: use ``torchlvs.select(..., method=...)``."""
+"""One file per way of choosing rows. Internal: use `torchlvs.select(..., method=...)`."""

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs._random import random_stream
+from torchlvs.devices import full_precision
 from torchlvs.geometry.base import nearest, squared_distances
 from torchlvs.geometry.survey import Survey, kind_of
-from torchlvs.linalg.devices import full_precision
 from torchlvs.linalg.sample import sample_rows
-from torchlvs.methods._request import Request, WeightedRows
+from torchlvs.methods.parts.request import Request, WeightedRows
+from torchlvs.seeds import random_stream
 
 CANDIDATES = 4096
 # The kernel is exp(−s·distance²). With an urgency it narrows, so that its squared width is this
@@ -43,7 +43,7 @@ def cover_pool(
     known: np.ndarray,
     urgency: Callable[[np.ndarray], Tensor] | None = None,
 ) -> np.ndarray:
-    """Add ``count`` rows to the ``known`` ones. ``urgency`` maps positions to positive numbers."""
+    """Add `count` rows to the `known` ones. `urgency` maps positions to positive numbers."""
     chosen, rows = known[:0], survey.rows
     while len(chosen) < count:
         taken = np.concatenate([np.sort(known), chosen])

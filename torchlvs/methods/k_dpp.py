@@ -1,4 +1,4 @@
-"""The k-DPP (Kulesza and Taskar, 2011): Pr(S) ∝ det(X_S·X_Sᵀ), for at most ``rank`` rows.
+"""The k-DPP (Kulesza and Taskar, 2011): Pr(S) ∝ det(X_S·X_Sᵀ), for at most `rank` rows.
 
 An intercept is a direction of infinite variance, so that the determinant becomes the squared volume
 of the simplex whose corners are the rows.
@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs.dpp._eigenvectors import keep_exactly, log_elementary_symmetric
-from torchlvs.dpp._rejection import draw_projection
+from torchlvs.dpp.eigenvectors import keep_exactly, log_elementary_symmetric
+from torchlvs.dpp.rejection import draw_projection
 from torchlvs.linalg.factors import Factors
 from torchlvs.linalg.spectrum import principal_axes
-from torchlvs.methods._known import directions_seen
-from torchlvs.methods._request import Request, WeightedRows
+from torchlvs.methods.parts.known import directions_seen
+from torchlvs.methods.parts.request import Request, WeightedRows
 
 
 def draw(request: Request) -> WeightedRows:
-    """Draw ``budget`` rows, conditioned on holding the known ones."""
+    """Draw `budget` rows, conditioned on holding the known ones."""
     factors, known, budget = request.factors, request.known, request.budget
     if budget > factors.rank:
         raise ValueError(

@@ -1,15 +1,15 @@
-"""Exactly ``budget`` distinct rows and an unbiased fit: the core, completed by priority sampling.
+"""Exactly `budget` distinct rows and an unbiased fit: the core, completed by priority sampling.
 
-Priority weights satisfy E[Π wᵢ] = 1 over any set of at most ``budget`` rows. Tilting their law by
+Priority weights satisfy E[Π wᵢ] = 1 over any set of at most `budget` rows. Tilting their law by
 det(XᵀWX + λI) gives the procedure below (Cauchy–Binet), and makes the mean of the weighted fit the
 full fit (Cramer's rule).
 """
 
 import numpy as np
 
-from torchlvs.methods._core import draw_core
-from torchlvs.methods._request import Request, WeightedRows, beside_labeled
-from torchlvs.methods.changed import spanning_again
+from torchlvs.methods.parts.changed import spanning_again
+from torchlvs.methods.parts.core import draw_core
+from torchlvs.methods.parts.request import Request, WeightedRows, beside_labeled
 
 # However few they are, rows that weigh at most this many times the others add no variance.
 _HARMLESS_WEIGHT_RATIO = 2.0

@@ -7,9 +7,9 @@ row of the pool's own core, plus uniform copies.
 import numpy as np
 import torch
 
-from torchlvs.methods._core import draw_core
-from torchlvs.methods._independent import earlier_sequence
-from torchlvs.methods._request import Request, WeightedRows, beside_labeled
+from torchlvs.methods.parts.core import draw_core
+from torchlvs.methods.parts.independent import earlier_sequence
+from torchlvs.methods.parts.request import Request, WeightedRows, beside_labeled
 from torchlvs.methods.volume import auto_ridge as auto_ridge
 
 # Without it, rounding would give a row of exactly average leverage two copies.
@@ -17,7 +17,7 @@ _ROUNDING = 1e-6
 
 
 def draw(request: Request) -> WeightedRows:
-    """Draw ``budget`` distinct copies, and merge those of one row."""
+    """Draw `budget` distinct copies, and merge those of one row."""
     factors = request.factors
     scores = factors.scores(request.ridge)
     if scores.total == 0:

@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from torchlvs.dpp._reverse import Design, fast_reg_vol
+from torchlvs.dpp.reverse import Design, fast_reg_vol
 from torchlvs.linalg.factors import Factors
 from torchlvs.methods import volume
-from torchlvs.methods._request import Request, WeightedRows
+from torchlvs.methods.parts.request import Request, WeightedRows
 
 
 def auto_ridge(factors: Factors, budget: int) -> float:
-    """The usual ridge, brought from the scale of the pool to that of ``budget`` unweighted rows."""
+    """The usual ridge, brought from the scale of the pool to that of `budget` unweighted rows."""
     return factors.auto_ridge(budget) * budget / factors.num_rows
 
 
 def draw(request: Request) -> WeightedRows:
-    """Remove rows from the whole pool, never a known one, until ``budget`` are left."""
+    """Remove rows from the whole pool, never a known one, until `budget` are left."""
     if request.ridge == 0:
         return volume.draw(request)  # the same law, without the removals
     factors, known = request.factors, request.known

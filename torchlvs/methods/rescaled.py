@@ -3,13 +3,13 @@
 import zlib
 
 from torchlvs.linalg.scores import Scores
-from torchlvs.methods._core import draw_core
-from torchlvs.methods._independent import earlier_sequence, extend_sequence, merge_repeats
-from torchlvs.methods._request import Request, WeightedRows, beside_labeled
+from torchlvs.methods.parts.core import draw_core
+from torchlvs.methods.parts.independent import earlier_sequence, extend_sequence, merge_repeats
+from torchlvs.methods.parts.request import Request, WeightedRows, beside_labeled
 
 
 def draw(request: Request) -> WeightedRows:
-    """Draw ``budget`` rows with replacement, from the user's q or else by leverage."""
+    """Draw `budget` rows with replacement, from the user's q or else by leverage."""
     q_checksum = _checksum(request.q)
     if len(request.earlier):
         # Over other rows, the same q has another checksum.

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from torchlvs.methods._independent import draw_independent
-from torchlvs.methods._request import Request, WeightedRows
+from torchlvs.methods.parts.independent import draw_independent
+from torchlvs.methods.parts.request import Request, WeightedRows
 
 
 def draw(request: Request) -> WeightedRows:
-    """Draw ``budget`` rows with replacement. With an intercept, a row is (1, xᵢ − mean)."""
+    """Draw `budget` rows with replacement. With an intercept, a row is (1, xᵢ − mean)."""
     factors = request.factors
     whitening, constant = factors.whitening, float(factors.intercept)
     norms = np.zeros(len(factors.rows.local))

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from torchlvs.methods._request import Request, WeightedRows, beside_labeled
+from torchlvs.methods.parts.request import Request, WeightedRows, beside_labeled
 
 
 def draw(request: Request) -> WeightedRows:
-    """Draw ``budget`` distinct rows, which share the unlabelled rows' weight equally."""
+    """Draw `budget` distinct rows, which share the unlabelled rows' weight equally."""
     factors = request.factors
     added, _ = request.by_priority(factors.uniform_scores(), request.earlier)
     rows = np.concatenate([request.earlier, added])

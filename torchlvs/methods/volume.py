@@ -3,13 +3,13 @@
 import numpy as np
 import torch
 
-from torchlvs.dpp._eigenvectors import keep_exactly, log_elementary_symmetric
-from torchlvs.dpp._rejection import draw_projection
+from torchlvs.dpp.eigenvectors import keep_exactly, log_elementary_symmetric
+from torchlvs.dpp.rejection import draw_projection
 from torchlvs.linalg.factors import Factors
-from torchlvs.methods._core import check_determined, draw_core
-from torchlvs.methods._known import NEGLIGIBLE_SHARE, directions_seen
-from torchlvs.methods._request import Request, WeightedRows, beside_labeled
-from torchlvs.methods.changed import spanning_again
+from torchlvs.methods.parts.changed import spanning_again
+from torchlvs.methods.parts.core import check_determined, draw_core
+from torchlvs.methods.parts.known import NEGLIGIBLE_SHARE, directions_seen
+from torchlvs.methods.parts.request import Request, WeightedRows, beside_labeled
 
 
 def auto_ridge(factors: Factors, budget: int) -> float:
@@ -41,7 +41,7 @@ def _draw_core_given_labeled(request: Request) -> np.ndarray:
     """The core's unlabelled rows, given that the sample holds the labelled ones.
 
     They follow the DPP restricted to the N other rows, tilted by the chance that a uniform choice
-    of ``room`` of those holds them. That chance depends on their number alone.
+    of `room` of those holds them. That chance depends on their number alone.
     """
     factors, labeled, room = request.factors, request.labeled, request.room
     check_determined(factors, request.budget, 0.0)

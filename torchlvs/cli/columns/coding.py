@@ -20,10 +20,10 @@ EMPTY_LEVEL = ""
 class Column:
     """How one column becomes features.
 
-    A number or a date gives ``(value - mean) / scale`` unless ``scale`` is 0, then a 0/1 flag for
-    empty cells if ``flagged``. A category gives a 0/1 feature for each level but the first.
-    A vector gives its ``length`` numbers as they are. A text or an image gives its embedding,
-    divided by ``scale`` unless that is 0.
+    A number or a date gives `(value - mean) / scale` unless `scale` is 0, then a 0/1 flag for
+    empty cells if `flagged`. A category gives a 0/1 feature for each level but the first.
+    A vector gives its `length` numbers as they are. A text or an image gives its embedding,
+    divided by `scale` unless that is 0.
 
     Attributes:
         note: What was done with the column, in words.
@@ -139,7 +139,7 @@ def locate(coding: Coding, table: Table) -> dict[str, str]:
 def encode(
     coding: Coding, reader: ColumnReader, places: dict[str, str], embeddings: dict[str, np.ndarray]
 ) -> np.ndarray:
-    """Return the table's features. ``places`` is what :func:`locate` gave."""
+    """Return the table's features. `places` is what `locate` gave."""
     table, spans = reader.table, coding.spans()
     if len(embeddings) == len(spans) == 1 and not coding.used[0].scale:
         return embeddings[coding.used[0].name]
@@ -189,7 +189,7 @@ def level_keys(texts: pl.Series, keep_case: bool, fold_width: bool = True) -> pl
 
 
 def vectors(table: Table, name: str, length: int) -> np.ndarray:
-    """Return a column of lists as a matrix, or say which cell is not ``length`` finite numbers."""
+    """Return a column of lists as a matrix, or say which cell is not `length` finite numbers."""
     column = table.cells[name]
     if not is_vector(column):
         raise ValueError(f"{table.path}: column {name!r} should hold lists of {length} numbers.")
@@ -209,7 +209,7 @@ def vectors(table: Table, name: str, length: int) -> np.ndarray:
 def _encode_values(
     column: Column, reader: ColumnReader, name: str, block: np.ndarray
 ) -> str | None:
-    """Fill ``block``, and return a notice if there is reason for one."""
+    """Fill `block`, and return a notice if there is reason for one."""
     values = values_of(column, reader, name)
     unit = reader.numbers(name).unit if column.kind == "number" else ""
     if unit and column.unit and unit != column.unit:
@@ -234,7 +234,7 @@ def _encode_values(
 def _encode_category(
     column: Column, reader: ColumnReader, name: str, coding: Coding, block: np.ndarray
 ) -> str | None:
-    """Fill ``block``, and return a notice if there is reason for one."""
+    """Fill `block`, and return a notice if there is reason for one."""
     spellings, spelling_of_row = reader.distinct(name)
     known = level_keys(
         pl.Series(column.levels, dtype=pl.String), coding.keep_case, coding.fold_width

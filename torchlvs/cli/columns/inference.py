@@ -156,7 +156,7 @@ def _code(reader: ColumnReader, name: str, chosen: Kind | None, keep_case: bool)
 
 
 def guess_kind(reader: ColumnReader, name: str) -> Kind | None:
-    """Tell a column of numbers, dates or text. ``None`` means that it mixes them."""
+    """Tell a column of numbers, dates or text. `None` means that it mixes them."""
     if reader.table.cells[name].dtype.is_temporal():
         return "date"
     if not (reader.is_plain(name) or reader.may_hold_values(name)):

@@ -42,7 +42,7 @@ class Spellings:
         return int((self.values[mark].is_not_null() & other.is_null()).sum())
 
     def doubtful(self) -> pl.Series:
-        """Return the rows whose value depends on the mark, such as ``1,234``."""
+        """Return the rows whose value depends on the mark, such as `1,234`."""
         return (self.values["."] != self.values[","]).fill_null(False).arg_true()
 
 
@@ -69,7 +69,7 @@ def spell(texts: pl.Series) -> Spellings:
 
 
 def units_in(texts: pl.Series) -> list[str]:
-    """The units of a column of measurements, the commonest first. ``""`` stands for none."""
+    """The units of a column of measurements, the commonest first. `""` stands for none."""
     _, bare_zeros, units = _split_units(texts.drop_nulls())
     if units.count() < 0.9 * texts.count():
         return []

@@ -66,12 +66,12 @@ class ColumnReader:
         return self._texts[name]
 
     def typed(self, name: str) -> pl.Series:
-        """Return a column's cells trimmed, and otherwise as typed. An empty one is ``""``."""
+        """Return a column's cells trimmed, and otherwise as typed. An empty one is `""`."""
         texts = self.table.cells[name].cast(pl.String).fill_null("")
         return texts.str.strip_chars().str.strip_chars("\0\u200b\ufeff")
 
     def distinct(self, name: str) -> tuple[pl.Series, np.ndarray]:
-        """Return a column's different cells, as :meth:`texts` would, and each row's among them."""
+        """Return a column's different cells, as `texts` would, and each row's among them."""
         if name not in self._distinct:
             column = self.table.cells[name]
             column = (
@@ -85,7 +85,7 @@ class ColumnReader:
         return self._distinct[name]
 
     def numbers(self, name: str, usual_mark: str = "") -> Values:
-        """Read a column as numbers. ``usual_mark`` settles what the file leaves open."""
+        """Read a column as numbers. `usual_mark` settles what the file leaves open."""
         if name not in self._numbers:
             values = self._plain_numbers(name) or self._spelled_numbers(name, usual_mark)
             codes = pl.Series(self._missing).cast(pl.Float64, strict=False).drop_nulls().drop_nans()
@@ -95,7 +95,7 @@ class ColumnReader:
         return self._numbers[name]
 
     def dates(self, name: str, usual_order: str = "") -> Values:
-        """Read a column as days since 1970. ``usual_order`` settles what the file leaves open."""
+        """Read a column as days since 1970. `usual_order` settles what the file leaves open."""
         if name not in self._dates:
             values = self._dates[name] = self._read_dates(name, usual_order)
             values.numbers = _to_milliseconds(values.numbers)

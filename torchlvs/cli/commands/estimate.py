@@ -1,4 +1,4 @@
-"""``torchlvs estimate``: the pool's mean label, or the share of each class."""
+"""`torchlvs estimate`: the pool's mean label, or the share of each class."""
 
 import math
 import warnings

@@ -1,4 +1,4 @@
-"""``torchlvs fit``: fit a head to a labelled sheet, and say how good it is."""
+"""`torchlvs fit`: fit a head to a labelled sheet, and say how good it is."""
 
 from collections import Counter
 from dataclasses import replace

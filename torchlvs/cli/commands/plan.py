@@ -1,12 +1,12 @@
-"""``torchlvs plan``: what each budget will buy."""
+"""`torchlvs plan`: what each budget will buy."""
 
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchlvs._storage import replacing
 from torchlvs.cli.context import Context
 from torchlvs.cli.protection import check_no_labels, check_target
+from torchlvs.storage import replacing
 
 if TYPE_CHECKING:
     from torchlvs.pool import Pool

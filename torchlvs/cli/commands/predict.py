@@ -1,4 +1,4 @@
-"""``torchlvs predict``: apply a head to a file."""
+"""`torchlvs predict`: apply a head to a file."""
 
 from pathlib import Path
 from typing import Any
@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from torchlvs._storage import replacing
 from torchlvs.cli.columns.inference import named_column
 from torchlvs.cli.context import Context
 from torchlvs.cli.head_file import HeadFile, Model
@@ -16,6 +15,7 @@ from torchlvs.cli.sheets.labels import short_name
 from torchlvs.cli.tables.folder import FILE_COLUMN
 from torchlvs.cli.tables.table import counted, listed, name_key
 from torchlvs.cli.writing import Look, check_format, write_table
+from torchlvs.storage import replacing
 
 _BLOCK_CELLS = 2**22
 _BLOCK_ROWS = 4096

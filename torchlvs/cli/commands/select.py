@@ -1,4 +1,4 @@
-"""``torchlvs select``: write a label sheet, or extend one."""
+"""`torchlvs select`: write a label sheet, or extend one."""
 
 from pathlib import Path
 from typing import Any

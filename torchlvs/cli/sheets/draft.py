@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from torchlvs._storage import replacing
 from torchlvs.cli.pool_file import PoolFile
 from torchlvs.cli.protection import check_no_labels
 from torchlvs.cli.sheets import tasks
@@ -17,10 +16,11 @@ from torchlvs.cli.sheets.record import Record, record_path
 from torchlvs.cli.sheets.sheet import Sheet, sheet_names
 from torchlvs.cli.tables.table import find_column, match_columns
 from torchlvs.cli.writing import PICTURE, Look, without_guard, write_table
+from torchlvs.storage import replacing
 
 
 class Draft:
-    """The cells of a sheet for the newest of ``rounds``, and its record."""
+    """The cells of a sheet for the newest of `rounds`, and its record."""
 
     def __init__(self, file: PoolFile, labels: list[Labels], rounds: list[dict[str, Any]]) -> None:
         self._file, self._labels, self._rounds = file, labels, rounds

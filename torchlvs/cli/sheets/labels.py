@@ -1,4 +1,4 @@
-"""What was typed into a sheet's label columns: numbers, classes, and ``skip``."""
+"""What was typed into a sheet's label columns: numbers, classes, and `skip`."""
 
 import csv
 import re
@@ -28,12 +28,12 @@ class Labels:
     """One label column, with an entry for each line of the sheet.
 
     Attributes:
-        kind: ``"number"``, ``"class"``, or ``None`` while nothing tells.
-        values: A float or a class's name, or ``None``.
-        skipped: Where the cell says ``skip``, ``n/a`` or the like.
+        kind: `"number"`, `"class"`, or `None` while nothing tells.
+        values: A float or a class's name, or `None`.
+        skipped: Where the cell says `skip`, `n/a` or the like.
         cells: What to write when the sheet is extended.
         classes: Those that were named or used, in the order for a list of choices.
-        asked: The ``kind`` and the ``classes`` that options gave it, for the record.
+        asked: The `kind` and the `classes` that options gave it, for the record.
         fault: What is wrong with a cell, if anything is.
     """
 
@@ -58,12 +58,12 @@ class Labels:
 
 
 def short_name(column: str) -> str:
-    """``price`` for the column ``label_price``."""
+    """`price` for the column `label_price`."""
     return re.sub(r"(?i)^label[\s_:.-]*", "", column) if is_label_name(column) else column
 
 
 def new_column(name: str) -> str:
-    """The column in which ``select`` asks for the label ``name``."""
+    """The column in which `select` asks for the label `name`."""
     return name if is_label_name(name) else f"label_{name}"
 
 
@@ -79,7 +79,7 @@ def empty_labels(
         each.kind, each.classes = earlier.get("kind"), list(earlier.get("classes", ()))
 
     def target(option: str) -> tuple[Labels, str]:
-        """``price=...`` is for the label ``price``, and a value alone for the first."""
+        """`price=...` is for the label `price`, and a value alone for the first."""
         prefix, sign, value = option.partition("=")
         for each in labels if sign and prefix else ():
             if name_key(prefix) in (name_key(each.name), name_key(short_name(each.name))):
@@ -106,7 +106,7 @@ def empty_labels(
 def read_labels(
     sheet: Sheet, options: Labelling, recorded: dict[str, Any], pool_columns: list[str]
 ) -> list[Labels]:
-    """Read the columns that ``--label`` names, or else all that are called ``label...``."""
+    """Read the columns that `--label` names, or else all that are called `label...`."""
     present = sheet.table.cells.columns
     of_pool = set(map(name_key, pool_columns))
     added = [name for name in present if name_key(name) not in {"row", "weight", *of_pool}]
@@ -134,7 +134,7 @@ def read_labels(
 
 
 def usable_labels(sheet: Sheet, columns: list[Labels], all_meant: bool) -> list[Labels]:
-    """Keep the columns that can be fitted. Unless ``all_meant``, only the first one has to be."""
+    """Keep the columns that can be fitted. Unless `all_meant`, only the first one has to be."""
     usable: list[Labels] = []
     for each in columns:
         given = [value for value in each.values if value is not None]

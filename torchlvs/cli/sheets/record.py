@@ -1,4 +1,4 @@
-"""The record that ``select`` keeps beside a sheet: the coding, the selection and checksums."""
+"""The record that `select` keeps beside a sheet: the coding, the selection and checksums."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from torchlvs._storage import read_document, write_document
 from torchlvs.cli.pool_file import PoolFile, Recipe, starts_like
 from torchlvs.cli.sheets.sheet import Sheet
 from torchlvs.cli.tables.table import listed
+from torchlvs.storage import read_document, write_document
 
 SUFFIX = ".torchlvs.json"
 _VERSION = 2
@@ -24,7 +24,7 @@ class Record:
         checksums: Of each used column. A matrix has none, since its selection has a fingerprint.
         selections: Stored selections: the sheet's, and then those that it extends, newest first.
             A learner's round has the same keys for its method, seed, rows, weights and pool.
-        labels: For each label column, the ``kind`` and the ``classes`` that options gave it.
+        labels: For each label column, the `kind` and the `classes` that options gave it.
         files: A folder's images, in the order of their rows.
         path: Where the record was read from.
     """
@@ -62,7 +62,7 @@ class Record:
 
     @classmethod
     def load(cls, path: Path) -> "Record":
-        """Read what :meth:`save` wrote."""
+        """Read what `save` wrote."""
         stored = read_document(path, "record", _VERSION)
         try:
             record = cls(

@@ -1,6 +1,6 @@
 """Learn from a sheet's weights what its lost record would have said.
 
-A leveraged row weighs τ/l, where l is its leverage among the columns that ``select`` used. So
+A leveraged row weighs τ/l, where l is its leverage among the columns that `select` used. So
 weight times leverage is constant for the right pool and the right columns, and for no others.
 """
 
@@ -35,7 +35,7 @@ class Evidence:
 
     @classmethod
     def of(cls, rows: np.ndarray, weights: np.ndarray) -> "Evidence | None":
-        """Return ``None`` where the weights are too few, too even or too coarse."""
+        """Return `None` where the weights are too few, too even or too coarse."""
         error = rounding_error(weights) / weights
         telling = np.flatnonzero((weights > 1) & (error < _COARSEST_ROUNDING))[:_MAX_ROWS]
         if len(np.unique(weights[telling])) < _MIN_ROWS:
@@ -43,7 +43,7 @@ class Evidence:
         return cls(rows[telling], weights[telling], float(np.sqrt(np.mean(error[telling] ** 2))))
 
     def verdict(self, pool: Pool, precise: bool) -> bool | None:
-        """Whether the weights come from this pool. ``None`` means that they follow no leverage."""
+        """Whether the weights come from this pool. `None` means that they follow no leverage."""
         factors = factors_of(pool)
         squares = (factors.whiten(self.rows) @ factors.spectrum.axes).square().numpy()
         misfit = self._least_misfit(squares, factors.spectrum.log_squares)
@@ -52,7 +52,7 @@ class Evidence:
         return False if misfit < _NEAR_MISS else None
 
     def columns_left_out(self, pool: PoolFile) -> list[str] | None:
-        """Find the columns without which the weights fit best, or ``None`` if several sets do."""
+        """Find the columns without which the weights fit best, or `None` if several sets do."""
         spans = pool.coding.spans()
         if pool.coding.matrix or pool.features.shape[1] > _MAX_FEATURES:
             return []

@@ -23,7 +23,7 @@ class Sheet:
     """The lines of a sheet, in the order in which it has them.
 
     Attributes:
-        own: The sheet's spelling of ``row``, ``weight`` and ``label``.
+        own: The sheet's spelling of `row`, `weight` and `label`.
         rows: Positions in the pool.
     """
 
@@ -58,14 +58,14 @@ class Sheet:
         return shows_numbers(self.reader.texts(self.own["weight"]), weights)
 
     def check_rows(self, known: np.ndarray, problem: str) -> None:
-        """Raise an error about the first line for which ``known`` is false."""
+        """Raise an error about the first line for which `known` is false."""
         if not known.all():
             at = int(np.argmin(known))
             raise ValueError(f"{self.table.place(at)}: unknown row {self.rows[at]}: {problem}")
 
 
 def is_label_name(name: str) -> bool:
-    """Whether a column is called like ``label``, ``label_price`` or ``Label 2``."""
+    """Whether a column is called like `label`, `label_price` or `Label 2`."""
     return name_key(name) == "label" or bool(re.match(r"(?i)label([\s_:.-]+\w|\d)", name))
 
 

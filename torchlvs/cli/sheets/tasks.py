@@ -35,7 +35,7 @@ def is_config(path: Path) -> bool:
 def tasks_text(
     columns: dict[str, list[str]], labels: list[Labels], look: Look, left_out: set[int]
 ) -> str:
-    """One task for each row that is not ``left_out``. A label becomes an annotation."""
+    """One task for each row that is not `left_out`. A label becomes an annotation."""
     keys = _text_keys(look)
     target = next(iter(keys.values()), "image" if look.images else "cells")
     own = {"row", "weight", *keys, *(each.name for each in labels)}

@@ -103,7 +103,7 @@ def _start(data: Text) -> bytes:
 
 
 def _records(data: bytes, separator: str, quoting: bool, whole: bool = False) -> Iterator[Line]:
-    """Split text into rows. If it is the ``whole`` file, a quote left open is an error."""
+    """Split text into rows. If it is the `whole` file, a quote left open is an error."""
     taken: list[str] = []
 
     def lines() -> Iterator[str]:
@@ -251,7 +251,7 @@ def _parse_quickly(
     separator: str,
     quoting: bool,
 ) -> tuple[pl.DataFrame, np.ndarray] | None:
-    """Read with polars, or return ``None`` unless each line is one row of the right width."""
+    """Read with polars, or return `None` unless each line is one row of the right width."""
     try:
         cells = pl.read_csv(
             data if isinstance(data, bytes) else path.resolve(),

@@ -17,7 +17,7 @@ _OWN_FILES = {".csv", ".tsv", ".xlsx", ".json", ".xml"}
 
 
 def read_folder(path: Path, earlier: Sequence[str] = ()) -> Table:
-    """List the images in and below a folder: the ``earlier`` ones first, then by name."""
+    """List the images in and below a folder: the `earlier` ones first, then by name."""
 
     def refuse(error: OSError) -> None:
         raise error

@@ -60,7 +60,7 @@ def read_objects(path: Path, data: Text) -> tuple[list[dict[str, Any]], list[int
 
 
 def as_table(path: Path, objects: Sequence[dict[str, Any]], lines: list[int] | None) -> Table:
-    """Make a column of each key. Inner objects give names like ``meta.source``."""
+    """Make a column of each key. Inner objects give names like `meta.source`."""
     found: dict[tuple[str, ...], dict[int, Any]] = {}
     for row, fields in enumerate(objects):
         for keys, value in _leaves(fields):

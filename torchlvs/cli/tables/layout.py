@@ -182,7 +182,7 @@ class _Body:
         return blank and (bool(words) or set("".join(line.cells)) == {"-"})
 
     def has_numbers_as_names(self, line: Line, values: list[int]) -> bool | None:
-        """Recognise names like 0, 1, 2 or 2021, 2022, 2023. ``None`` means that it is unclear."""
+        """Recognise names like 0, 1, 2 or 2021, 2022, 2023. `None` means that it is unclear."""
         try:
             names = [float(line.cells[at]) for at in values]
             columns = [[float(cell) for cell in self.columns[at]] for at in values]

@@ -41,7 +41,7 @@ def check_memory(needed: float, subject: object, remedy: str = _USE_NPY) -> None
 
 
 def check_size(size: float, limit: int, path: Path) -> None:
-    """Refuse a file that unpacks to more than ``limit`` bytes, or to more than memory holds."""
+    """Refuse a file that unpacks to more than `limit` bytes, or to more than memory holds."""
     if size > limit:
         raise ValueError(
             f"{path} holds about {size / 2**30:,.1f} GiB of text, past the limit of "

@@ -22,12 +22,12 @@ class Table:
 
     Attributes:
         cells: Text as it was typed, or typed columns where the file has types.
-        lines: Each row's line in the file, or ``None`` where the file has no lines.
+        lines: Each row's line in the file, or `None` where the file has no lines.
         named: Whether the file names its columns.
         separator: The separator of a text file, which hints at its decimal mark.
-        partial: Whether the file holds more than ``cells``: titles, totals, other worksheets.
+        partial: Whether the file holds more than `cells`: titles, totals, other worksheets.
         pointed: Columns whose decimal mark is known to be the point.
-        counts: What ``lines`` counts.
+        counts: What `lines` counts.
     """
 
     path: Path
@@ -64,7 +64,7 @@ class Matrix:
         return len(self.values)
 
     def to_table(self, rows: Any = slice(None), columns: int | None = None) -> Table:
-        """Copy some rows of the first ``columns`` columns into a table without a header."""
+        """Copy some rows of the first `columns` columns into a table without a header."""
         block = self.values[:, :columns][rows]
         if not isinstance(block, np.ndarray):
             block = block.double().numpy()
@@ -85,7 +85,7 @@ def class_key(label: str) -> str:
 
 
 def find_column(name: str, names: Sequence[str]) -> str | None:
-    """Return the one of ``names`` that is ``name``, or failing that differs only in spelling."""
+    """Return the one of `names` that is `name`, or failing that differs only in spelling."""
     if name in names:
         return name
     key = name_key(name)
@@ -94,7 +94,7 @@ def find_column(name: str, names: Sequence[str]) -> str | None:
 
 
 def match_columns(wanted: Sequence[str], names: Sequence[str]) -> dict[str, str]:
-    """Pair each wanted name with its own column among ``names``, where there is one."""
+    """Pair each wanted name with its own column among `names`, where there is one."""
     exact = set(wanted) & set(names)
     spare: dict[str, list[str]] = {}
     for name in names:

@@ -22,7 +22,7 @@ _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 874, 932, 949, 950)]
 _SMALLEST_MAPPED = 2**20
 _ESCAPED_BYTE = "[\udc80-\udcff]"
 
-# A file that needs no conversion is mapped, not copied. ``text[:]`` gives bytes of either.
+# A file that needs no conversion is mapped, not copied. `text[:]` gives bytes of either.
 Text = bytes | mmap.mmap
 
 
@@ -78,7 +78,7 @@ def _map_plain_ascii(path: Path) -> mmap.mmap | None:
 
 
 def count_byte(text: Text, byte: str) -> int:
-    """Count a character, several times faster than ``bytes.count`` does."""
+    """Count a character, several times faster than `bytes.count` does."""
     values, step = np.frombuffer(text, np.uint8), 2**18
     return sum(
         int(np.count_nonzero(values[at : at + step] == ord(byte)))

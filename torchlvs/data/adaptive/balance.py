@@ -94,7 +94,7 @@ def _cancelling_signs(vectors: np.ndarray) -> np.ndarray:
     """A sign for each vector, against the signed sum of those before it in its group.
 
     Args:
-        vectors: Shape ``(groups, count, width)``.
+        vectors: Shape `(groups, count, width)`.
     """
     groups, count, width = vectors.shape
     runs = math.ceil(count / _RUN)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlvs.data.adaptive.watching import SKETCH_WIDTH
-from torchlvs.linalg.devices import HOST
+from torchlvs.devices import HOST
 
 PADDING = -(2**62)
 # Small tensors cost more than their contents, so the entries of this many steps are joined.

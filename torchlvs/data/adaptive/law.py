@@ -13,11 +13,11 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from torchlvs._random import random_stream
 from torchlvs.data.adaptive.balance import balanced_order
 from torchlvs.data.adaptive.observer import Observer, check_rows
 from torchlvs.data.adaptive.watching import SKETCH_WIDTH
 from torchlvs.data.epochs import Draw, Turn
+from torchlvs.seeds import random_stream
 
 # The share of the draw that ignores the losses. No weight exceeds its inverse.
 _UNIFORM_SHARE = 0.2
@@ -135,7 +135,7 @@ class AdaptiveLaw:
 def systematic_draw(
     chances: np.ndarray, length: int, keys: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Each row ``length × chance`` times, rounded up or down at random, sorted by the keys."""
+    """Each row `length × chance` times, rounded up or down at random, sorted by the keys."""
     order = rng.permutation(len(chances))  # breaks ties
     order = order[keys[order].argsort(kind="stable")]
     ends = np.cumsum(chances[order])
@@ -157,7 +157,7 @@ def _running_mean(earlier: np.ndarray, latest: np.ndarray) -> np.ndarray:
 
 
 def _capped(scores: np.ndarray) -> np.ndarray:
-    """Lower the highest to a common cap of ``_HIGHEST_SCORE`` times the mean that results."""
+    """Lower the highest to a common cap of `_HIGHEST_SCORE` times the mean that results."""
     if scores.max() <= _HIGHEST_SCORE * scores.mean():
         return scores
     ascending = np.sort(scores[scores > 0])

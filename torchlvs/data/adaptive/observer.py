@@ -16,7 +16,7 @@ from torch.utils.hooks import RemovableHandle
 from torchlvs.data.adaptive.journal import PADDING, Journal
 from torchlvs.data.adaptive.watching import Watcher, uncompiled
 from torchlvs.data.epochs import Epochs
-from torchlvs.linalg.devices import HOST
+from torchlvs.devices import HOST
 
 
 class Observer:
@@ -117,7 +117,7 @@ def _gather_batch(rows: Tensor, losses: Tensor, length: int, ranks: int) -> tupl
 
 
 def _gather(values: Tensor, length: int, ranks: int, filler: int) -> Tensor:
-    """Every rank's rows, each rank's filled up to ``length``."""
+    """Every rank's rows, each rank's filled up to `length`."""
     if values.device == HOST and dist.get_backend() == "nccl":
         values = values.to("cuda", non_blocking=True)
     own = values.new_full((length, values.shape[1]), filler)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchlvs._random import random_stream
+from torchlvs.seeds import random_stream
 
 SKETCH_WIDTH = 64
 
@@ -34,7 +34,7 @@ class Sketches:
             receiver(self._values)
 
     def arrive(self, values: Tensor) -> None:
-        """Take the sketches, shape ``(count, SKETCH_WIDTH)``."""
+        """Take the sketches, shape `(count, SKETCH_WIDTH)`."""
         receiver, self._receiver = self._receiver, None
         self._values = values
         if receiver is not None:
@@ -82,7 +82,7 @@ class Watcher:
         output.register_hook(on_gradient)
 
     def _project(self, values: Tensor, channels_first: bool, side: str) -> Tensor:
-        """Shape ``(rows, ..., SKETCH_WIDTH)``. Any axes in between count tokens or pixels."""
+        """Shape `(rows, ..., SKETCH_WIDTH)`. Any axes in between count tokens or pixels."""
         if values.ndim == 1:
             values = values[:, None]
         elif channels_first:
@@ -94,7 +94,7 @@ class Watcher:
 
 
 def uncompiled(function: Callable[..., None]) -> Callable[..., None]:
-    """Keep a function out of ``torch.compile``. A decorator would import the compiler for all."""
+    """Keep a function out of `torch.compile`. A decorator would import the compiler for all."""
     return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
 
 

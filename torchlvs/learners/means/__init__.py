@@ -1,1 +1,1 @@
-"""The parts of ``MeanEstimator``: its regressors, its order of rows, and its arithmetic."""
+"""The parts of `MeanEstimator`: its regressors, its order of rows, and its arithmetic."""

@@ -21,7 +21,7 @@ _Z = 1.96
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The mean label of a pool, or for booleans the share of ``True``. ``print`` it to read it.
+    """The mean label of a pool, or for booleans the share of `True`. `print` it to read it.
 
     The figures are floats, or NumPy arrays for labels with several outputs.
 
@@ -62,7 +62,7 @@ class Sampled:
     Attributes:
         num_rows: How many rows the sample was drawn from.
         fit: On the sample, with the constant as its first axis.
-        labels: Shape ``(k, outputs)``. NaN for a skipped row.
+        labels: Shape `(k, outputs)`. NaN for a skipped row.
         guesses: By a linear model of other labels. Their mean over the stratum is zero.
     """
 
@@ -80,7 +80,7 @@ class Sampled:
 def combine(known: np.ndarray, strata: Sequence[Sampled]) -> tuple[np.ndarray, np.ndarray, int]:
     """The mean over the rows that can be labelled, its standard error, and degrees of freedom.
 
-    ``known`` holds the labels that were not drawn, shape ``(k, outputs)``.
+    `known` holds the labels that were not drawn, shape `(k, outputs)`.
     """
     labels = np.concatenate([known, *(stratum.labels for stratum in strata)])
     first = labels[~np.isnan(labels[:, 0])][0]
@@ -122,7 +122,7 @@ def _sizes(fit: Sandwich, labels: np.ndarray) -> np.ndarray:
 def interval(
     mean: float, error: float, freedom: int, count: int, is_share: bool
 ) -> tuple[float, float]:
-    """A 95% interval, for an estimate from ``count`` labels that leave some rows unlabelled."""
+    """A 95% interval, for an estimate from `count` labels that leave some rows unlabelled."""
     if not is_share:
         # Student's quantile, to second order in 1/freedom.
         freedom = max(freedom, 1)

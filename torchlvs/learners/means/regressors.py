@@ -6,9 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs.dpp._rejection import draw_projection
-from torchlvs.linalg.arrays import EVERY_COLUMN, Source
-from torchlvs.linalg.devices import HOST, device_for
+from torchlvs.devices import HOST, device_for
+from torchlvs.dpp.rejection import draw_projection
 from torchlvs.linalg.factors import Factors, factorise
 from torchlvs.linalg.frame import storage_dtype
 from torchlvs.linalg.kind import is_embedding
@@ -17,6 +16,7 @@ from torchlvs.linalg.noise import reciprocal
 from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.spectrum import Spectrum
 from torchlvs.linalg.subset import rows_without
+from torchlvs.sources.arrays import EVERY_COLUMN, Source
 
 # `python -m benchmarks.means DATA_FOLDER --tune` varies each of these on the tuning sets. Pairs
 # are for a table and for embeddings. A stored draw holds only under the values that made it, so
@@ -42,7 +42,7 @@ class Regressors:
     Args:
         whole: The whole pool.
         gaps: The sorted positions of its rows that do not belong.
-        predictions: For the whole pool, shape ``(n, m)``. There may be no column.
+        predictions: For the whole pool, shape `(n, m)`. There may be no column.
         factors: Those of the whole pool, if they exist.
 
     Attributes:
@@ -76,7 +76,7 @@ class Regressors:
         self.scores = factors.as_scores(1 + pull)
 
     def shares(self, budget: int, num_axes: int) -> np.ndarray:
-        """How much a fit for ``budget`` labels keeps of the constant and the next axes."""
+        """How much a fit for `budget` labels keeps of the constant and the next axes."""
         dimension = DIMENSIONS_PER_LABEL[self._embedded] * self._kept * budget
         dimension += 1 + min(self._predictions.shape[1], dimension + 1)
         spectrum = Spectrum(self._axes, self._log_squares[:num_axes])
@@ -97,7 +97,7 @@ class Regressors:
     def centred(self, rows: np.ndarray, anchor: np.ndarray) -> Tensor:
         """Any rows of the whole pool, in comparable units, less the mean of those that belong.
 
-        ``anchor`` holds the pool position of the first row that belongs.
+        `anchor` holds the pool position of the first row that belongs.
         """
         rows = np.concatenate([anchor, rows])
         guesses = torch.from_numpy((self._predictions[rows] - self._centre) / self._spread)

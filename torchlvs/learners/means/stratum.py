@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from torchlvs._checks import as_row_indices, check_integer
-from torchlvs._random import random_stream
+from torchlvs.checks import as_row_indices, check_integer
 from torchlvs.learners.means.regressors import Regressors
 from torchlvs.linalg.subset import with_gaps
-from torchlvs.methods._priority import highest_priorities
+from torchlvs.methods.parts.priority import highest_priorities
+from torchlvs.seeds import random_stream
 
 # These too are varied by `python -m benchmarks.means DATA_FOLDER --tune`.
 # A fit has at most this many axes for each label. Up to one, the core always fits into the budget.
@@ -26,11 +26,11 @@ GROWTH_FOR_NEW_CORE = 2.5
 
 @dataclass(frozen=True)
 class Core:
-    """Determinantal rows, which come into the order after its first ``start``.
+    """Determinantal rows, which come into the order after its first `start`.
 
     Attributes:
         budget: The number of labels that the ridge is made for.
-        num_axes: Of the fit. From ``start + num_axes`` rows on, the sample surely holds the core.
+        num_axes: Of the fit. From `start + num_axes` rows on, the sample surely holds the core.
     """
 
     start: int
@@ -72,7 +72,7 @@ class Stratum:
         return with_gaps(positions + self.start, np.array(self.aside, dtype=np.int64))
 
     def grown(self, count: int, regressors: Regressors, seed: int) -> "Stratum":
-        """The stratum after a query for ``count`` more rows."""
+        """The stratum after a query for `count` more rows."""
         size, cores = min(self.size + count, self.num_rows), self.cores
         # A small query would leave a fit on many axes waiting long for its core.
         num_axes = max(1, int(min(AXES_PER_LABEL * size, max(count, AXES_PER_LABEL * size / 2))))
@@ -83,7 +83,7 @@ class Stratum:
         return replace(self, sizes=(*self.sizes, size), cores=cores)
 
     def order(self, count: int, regressors: Regressors, seed: int) -> np.ndarray:
-        """The first ``count`` rows. More cores change none of the first ``size``."""
+        """The first `count` rows. More cores change none of the first `size`."""
         count, none = min(count, self.num_rows), np.empty(0, dtype=np.int64)
         leaders = iter(highest_priorities(regressors.scores, self._seed(seed), count, none)[0])
         due = {core.start + step: row for core in self.cores for step, row in enumerate(core.rows)}
@@ -115,7 +115,7 @@ class Stratum:
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any], start: int, pool_size: int) -> "Stratum":
-        """Undo :meth:`to_dict`, for a stratum that must begin at ``start``."""
+        """Undo `to_dict`, for a stratum that must begin at `start`."""
         stop = check_integer(stored["stop"], "stop", start + 1)
         aside = tuple(sorted(as_row_indices(stored["aside"], "aside", stop).tolist()))
         num_rows = stop - start - len(aside)

@@ -8,18 +8,18 @@ then exchanged, each with its best weight, to lower that loss. The fit is not un
 import numpy as np
 import torch
 
-from torchlvs.linalg.devices import HOST, full_precision, to_host
+from torchlvs.devices import HOST, full_precision, to_host
 from torchlvs.linalg.kind import is_embedding
-from torchlvs.methods._request import Request, WeightedRows
-from torchlvs.methods.quadrature._cells import solve_in_cells
-from torchlvs.methods.quadrature._prior import choose_prior
-from torchlvs.methods.quadrature._sample import draw_sample
+from torchlvs.methods.parts.request import Request, WeightedRows
+from torchlvs.methods.quadrature.cells import solve_in_cells
+from torchlvs.methods.quadrature.prior import choose_prior
+from torchlvs.methods.quadrature.sample import draw_sample
 from torchlvs.methods.quadrature.spanning import span_pool
 from torchlvs.methods.uniform import draw as draw_uniform
 
 
 def draw(request: Request) -> WeightedRows:
-    """Choose ``budget`` rows. Known rows stay, and are weighted anew like the others."""
+    """Choose `budget` rows. Known rows stay, and are weighted anew like the others."""
     factors = request.factors
     if request.budget == factors.num_rows or factors.rank <= factors.intercept:
         rows = draw_uniform(request).rows

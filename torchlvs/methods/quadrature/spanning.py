@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs.linalg.devices import to_host
-from torchlvs.methods.quadrature._sample import Sample
+from torchlvs.devices import to_host
+from torchlvs.methods.quadrature.sample import Sample
 
 # On whitened rows of unit length: well above the rounding of float32 features.
 _INDEPENDENT = 1e-4

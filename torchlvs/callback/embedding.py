@@ -1,0 +1,170 @@
+"""A pass of the model over some rows that leaves no trace in the training run."""
+
+import random
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from lightning.pytorch import Trainer
+from lightning.pytorch.utilities.seed import isolate_rng
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+from tqdm.auto import tqdm
+
+from torchlvs.callback.batches import Embed, Targets, embeddings_of, targets_of
+from torchlvs.callback.loaders import carries_weights, loader_like, without_weights
+from torchlvs.callback.private_api import before_transfer
+from torchlvs.data.dataset import Collate
+from torchlvs.data.replicas import world
+from torchlvs.devices import HOST
+from torchlvs.linalg.processes import Processes
+
+
+@dataclass(frozen=True)
+class Embedded:
+    """This rank's part of the rows, ascending, with their embeddings and targets on the CPU."""
+
+    rows: np.ndarray
+    features: Tensor
+    targets: Tensor
+
+
+@dataclass(frozen=True)
+class Embedder:
+    """The callback's arguments that say how to embed."""
+
+    embed: Embed
+    targets: Targets
+    with_targets: bool
+    batch_size: int
+    collate_fn: Collate | None
+    num_workers: int | None
+
+    def run(
+        self, trainer: Trainer, training_loader: Any, dataset: Any, rows: np.ndarray, seed: int
+    ) -> Embedded:
+        """Embed this rank's contiguous part of `rows`. If one rank fails, all raise."""
+        module, processes = trainer.lightning_module, processes_of(trainer)
+        own = np.array_split(rows, processes.count)[processes.own]
+        batches = [own[at : at + self.batch_size] for at in range(0, len(own), self.batch_size)]
+        features, targets = _Filling(len(own), "embed"), _Filling(len(own), "targets")
+        _align_buffers(trainer.strategy.model)
+        with (
+            processes.failing_together(),
+            _own_random_state(seed, module.device),
+            _in_eval_mode(module),
+            torch.no_grad(),
+            _progress(trainer, len(batches)) as advance,
+        ):
+            loader = loader_like(
+                training_loader, dataset, batches, self.collate_fn, self.num_workers
+            )
+            for batch_rows, loaded in zip(batches, loader, strict=True):
+                batch = _as_in_training(loaded, trainer)
+                if carries_weights(training_loader):
+                    batch = without_weights(batch)
+                with trainer.precision_plugin.forward_context():
+                    features.add(embeddings_of(self.embed, module, batch, batch_rows))
+                if self.with_targets:
+                    targets.add(targets_of(self.targets, batch, len(batch_rows)))
+                advance()
+        return Embedded(own, features.values, targets.values)
+
+
+def processes_of(trainer: Trainer) -> Processes:
+    """The processes of this trainer."""
+    return world() if trainer.world_size > 1 else Processes()
+
+
+class _Filling:
+    """One matrix, filled batch by batch. Joining a list of batches would need twice the memory."""
+
+    def __init__(self, num_rows: int, argument: str) -> None:
+        self.values = torch.empty(0, 1, device=HOST)
+        self._num_rows, self._filled, self._argument = num_rows, 0, argument
+
+    def add(self, block: Tensor) -> None:
+        if self._filled == 0:
+            self.values = block.new_empty(self._num_rows, block.shape[1])
+        if block.shape[1] != self.values.shape[1]:
+            raise ValueError(
+                f"{self._argument} gave {self.values.shape[1]} columns for one batch and "
+                f"{block.shape[1]} for another. Pool each row to a vector of fixed length."
+            )
+        self.values[self._filled : self._filled + len(block)] = block
+        self._filled += len(block)
+
+
+def _as_in_training(batch: Any, trainer: Trainer) -> Any:
+    batch = trainer.precision_plugin.convert_input(batch)
+    batch = before_transfer(trainer.lightning_module, batch)
+    return trainer.strategy.batch_to_device(batch)
+
+
+def _align_buffers(model: nn.Module | None) -> None:
+    """Do now what DDP does before its next forward pass.
+
+    After a step each rank has batch-norm statistics of its own, and a checkpoint holds rank 0's.
+    """
+    if not (isinstance(model, DistributedDataParallel) and model.broadcast_buffers):
+        return
+    alike: dict[Any, list[Tensor]] = {}
+    for buffer in model.modules_buffers:
+        alike.setdefault((buffer.device, buffer.dtype), []).append(buffer.detach())
+    for buffers in alike.values():
+        # One flat message, because NCCL refuses a tensor that is not contiguous.
+        flat = torch.cat([buffer.flatten() for buffer in buffers])
+        dist.broadcast(flat, src=0)
+        for buffer, values in zip(buffers, flat.split([b.numel() for b in buffers]), strict=True):
+            buffer.copy_(values.view_as(buffer))
+
+
+@contextmanager
+def _own_random_state(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed the generators that datasets use, so that a resumed run augments as the first did."""
+    # isolate_rng knows the CPU and CUDA.
+    other_device = device.type not in ("cpu", "cuda")
+    with isolate_rng(), torch.random.fork_rng([device], other_device, device_type=device.type):
+        torch.default_generator.manual_seed(seed)
+        if device.type != "cpu":
+            torch.get_device_module(device).manual_seed(seed)
+        np.random.seed(seed)  # noqa: NPY002
+        random.seed(seed)
+        yield
+
+
+@contextmanager
+def _in_eval_mode(module: nn.Module) -> Iterator[None]:
+    modes = [(part, part.training) for part in module.modules()]
+    module.eval()
+    try:
+        yield
+    finally:
+        # Through train, which some layers override, parents first.
+        for part, was_training in modes:
+            if part.training != was_training:
+                part.train(was_training)
+        for part, was_training in modes:  # a layer with two parents follows the later one
+            part.training = was_training
+
+
+@contextmanager
+def _progress(trainer: Trainer, total: int) -> Iterator[Callable[[], Any]]:
+    """A bar of the trainer's own kind, if it shows one."""
+    own_bar = trainer.progress_bar_callback
+    shown = trainer.is_global_zero and getattr(own_bar, "is_enabled", False)
+    display = getattr(own_bar, "progress", None)
+    if shown and display is not None and hasattr(display, "add_task"):
+        # Rich's live display would garble a tqdm bar.
+        task = display.add_task("Embedding", total=total)
+        try:
+            yield lambda: display.update(task, advance=1, refresh=True)
+        finally:
+            display.update(task, visible=False)
+    else:
+        with tqdm(desc="Embedding", total=total, leave=False, disable=not shown) as bar:
+            yield bar.update
