@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from torchlvs.checks import check_flag
 from torchlvs.storage import StrPath
 
 # Raise it whenever the same item and settings would give another embedding.
@@ -62,7 +63,7 @@ def embed_once(
         for found, vectors in store.read(list(first)):
             put([first[key] for key in found], vectors)
         if absent := [row for row in first.values() if not done[row]]:
-            hidden = None if progress is None else not progress
+            hidden = None if progress is None else not check_flag(progress, "progress")
             counts = {"total": len(first), "initial": len(first) - len(absent)}
             with tqdm(desc="Embedding", disable=hidden, leave=False, **counts) as bar:
                 for rows, batch in embed(absent):

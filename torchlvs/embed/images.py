@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlvs.checks import check_integer
+from torchlvs.checks import check_flag, check_integer
 from torchlvs.devices import full_precision
 from torchlvs.embed.cache import cache_file, embed_once, key_of
 from torchlvs.embed.encoder import Encoder
@@ -59,7 +59,7 @@ def embed_images(
         raise TypeError(
             "images is one file or folder. Pass a list, such as sorted(folder.glob(…))."
         )
-    items = list(images)
+    items, skip_broken = list(images), check_flag(skip_broken, "skip_broken")
     if not items:
         raise ValueError("images is empty. Pass at least one image.")
     size = None if size is None else check_integer(size, "size", 16)
