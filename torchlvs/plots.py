@@ -89,7 +89,7 @@ def pool_map(learner: Learner, *, ax: Axes | None = None) -> Axes:
 
     title = f"{len(labeled):,} of {rows.num_rows:,} rows labelled"
     ax = _axes(ax, title, "First principal component", "Second principal component")
-    ax.scatter(*pool.T, s=4, color=_BACKGROUND, linewidths=0, label="pool")
+    ax.scatter(pool[:, 0], pool[:, 1], s=4, color=_BACKGROUND, linewidths=0, label="pool")
     style: dict[str, Any] = {"s": 28, "edgecolors": "white", "linewidths": 0.5}
     if isinstance(learner, ActiveClassifier):
         names = [name for name, _ in Counter(labels).most_common(len(_CLASS_COLOURS))]
@@ -100,9 +100,19 @@ def pool_map(learner: Learner, *, ax: Axes | None = None) -> Axes:
             ax.scatter(*taught[places == place].T, color=colour, label=_literal(name), **style)
     elif labels:
         values = np.array(labels, dtype=float).reshape(len(labels), -1)[:, 0]
-        ax.figure.colorbar(ax.scatter(*taught.T, c=values, **style), ax=ax, label="Label")
+        ax.figure.colorbar(
+            ax.scatter(taught[:, 0], taught[:, 1], c=values, **style), ax=ax, label="Label"
+        )
     if len(pending):
-        ax.scatter(*pending.T, s=28, color="black", marker="x", linewidths=1, label="asked for")
+        ax.scatter(
+            pending[:, 0],
+            pending[:, 1],
+            s=28,
+            color="black",
+            marker="x",
+            linewidths=1,
+            label="asked for",
+        )
     if isinstance(learner, ActiveClassifier):
         ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     else:

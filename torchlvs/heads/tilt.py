@@ -65,7 +65,7 @@ def fit_tilted(
             scale[:, None] * axes,
             float((sample - centre).square().sum(1).mean()) or 1.0,
         )
-        tilts = EMBEDDING_TILTS if embedded else TABLE_TILTS
+        tilts: tuple[float, ...] = EMBEDDING_TILTS if embedded else TABLE_TILTS
         # In this unit, a ratio of noise to signal is a ridge on rows of mean weight one.
         unit = (unit if embedded else float(variances.sum())) * total / count
         ratios = torch.logspace(-9, 3, 49, dtype=factor.dtype, device=factor.device)

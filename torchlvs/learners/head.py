@@ -36,13 +36,13 @@ class LearnedHead(Head):
         super().__init__(len(geometry.centre), len(buffers["constant"]))
         self.geometry = geometry
         # A buffer, since files of plain tensors drop a state dict's metadata.
-        kind = list(GEOMETRIES.values()).index(type(geometry))
+        kind = [isinstance(geometry, one) for one in GEOMETRIES.values()].index(True)
         self.register_buffer(
             "format", torch.tensor([_VERSION, kind], device=geometry.centre.device)
         )
         for name, values in buffers.items():
             self.register_buffer(name, values.contiguous())
-        self._curves = tuple((int(view), *rest) for view, *rest in self.curves.tolist())
+        self._read_curves()
 
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Tensor]) -> "LearnedHead":
@@ -84,9 +84,14 @@ class LearnedHead(Head):
         shape = (*features.shape[:-1], self.out_features)
         return moved(torch.cat(outputs).reshape(shape), features.device)
 
+    def _read_curves(self) -> None:
+        """Once, so that `forward` need not wait for the device."""
+        rows = self.curves.tolist()
+        self._curves = tuple((int(view), sharpness, weight) for view, sharpness, weight in rows)
+
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
-        self._curves = tuple((int(view), *rest) for view, *rest in self.curves.tolist())
+        self._read_curves()
 
 
 def head_of(geometry: Geometry, solution: Solution, scale: Tensor, shift: Tensor) -> LearnedHead:

@@ -91,7 +91,7 @@ class RidgeCholesky:
     def confirmed_root(self, ridge: float) -> InverseRoot | None:
         """The factor of a ridge that `squared_norms` has served."""
         gram = self._confirmed.get(ridge)
-        return gram and self._inverse_root(gram, ridge)
+        return None if gram is None else self._inverse_root(gram, ridge)
 
     @cached_property
     def _precise_gram(self) -> Gram:

@@ -202,7 +202,7 @@ def _user_scores(pool: Remaining, q: Any) -> Scores:
     values = np.delete(as_weights(q, "q", pool.whole.num_rows).numpy(), pool.excluded)
     if not values.all():
         raise ValueError(
-            f"q is zero in row {pool.outward(values.argmin()[None])[0]}, which would get an "
+            f"q is zero in row {pool.outward(np.flatnonzero(values == 0))[0]}, which would get an "
             "infinite weight. Give every row a positive value, or leave rows out with exclude."
         )
     return pool.factors.as_scores(values / values.max())

@@ -103,7 +103,8 @@ class MeanEstimator(Learner):
             ]
         low, high, notes = mean.copy(), mean.copy(), []
         if not is_whole:
-            for output, is_share in enumerate(np.isin(labels, (0, 1)).all(0)):
+            for output, column in enumerate(labels.T):
+                is_share = bool(np.isin(column, (0, 1)).all())
                 ends = interval(mean[output], error[output], freedom, len(used), is_share)
                 low[output], high[output] = ends
             if freedom + 1 < _LABELS_FOR_INTERVAL:
@@ -115,10 +116,11 @@ class MeanEstimator(Learner):
             )
         for bias in biases:
             warnings.warn(f"The estimate may be biased. {bias}", stacklevel=2)
-        figures = [mean, error, low, high]
+        figures: list[Any] = [mean, error, low, high]
         if not isinstance(next(iter(self._labels.values())), list):
             figures = [float(figure[0]) for figure in figures]
-        return Estimate(*figures, len(used), not biases, (*biases, *notes))  # type: ignore[call-arg]
+        mean, error, low, high = figures
+        return Estimate(mean, error, low, high, len(used), not biases, (*biases, *notes))
 
     @classmethod
     def from_dict(
@@ -177,8 +179,10 @@ class MeanEstimator(Learner):
             before, after = np.arange(stratum.start), np.arange(stratum.stop, self._rows.num_rows)
             gaps = np.concatenate([before, np.array(stratum.aside, dtype=np.int64), after])
             pool = None if len(gaps) else self._given_pool
-            predictions, found = (None, None) if pool is None else _LATEST.get(pool, (None, None))
-            if found is None or not np.array_equal(predictions, self._predictions):
+            latest = None if pool is None else _LATEST.get(pool)
+            if latest is not None and np.array_equal(latest[0], self._predictions):
+                found = latest[1]
+            else:
                 factors = None if pool is None else factors_of(pool)
                 found = Regressors(self._rows, gaps, self._predictions, factors)
             if pool is not None:
