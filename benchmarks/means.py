@@ -19,7 +19,7 @@ from benchmarks.datasets import HELD_OUT, TABLES, load_table
 from benchmarks.embeddings import NUMBERS, Job, load_job
 from benchmarks.tables import print_table
 from torchlvs import Pool, RidgeHead
-from torchlvs.learners import mean as mean_module
+from torchlvs.learners.means import estimator as mean_module
 from torchlvs.learners.means import regressors, stratum
 from torchlvs.learners.means.estimator import MeanEstimator
 
@@ -48,8 +48,9 @@ def estimates(
     pool: Pool, labels: Tensor, draws: int, rounds: Sequence[int], predictions: Tensor | None = None
 ) -> np.ndarray:
     """The mean, standard error, low and high of each draw: shape ``(draws, 4, outputs)``."""
-    found = []
-    for seed in range(draws):
+    # Seeds of its own for each pool, or sets with the same labels would share their luck.
+    found, first = [], int(pool.fingerprint[:8], 16)
+    for seed in range(first, first + draws):
         estimator = MeanEstimator(pool, seed, predictions=predictions)
         rows = torch.cat([estimator.query(count) for count in rounds])
         estimator.teach(rows, labels[rows].reshape(len(rows), -1))
