@@ -60,6 +60,7 @@ nav:
   - The parts:
       - selecting.md
       - labelling.md
+      - training-leveraged.md
       - methods.md
       - algorithms.md
       - dpp.md
