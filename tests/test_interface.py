@@ -125,9 +125,13 @@ def test_the_readmes_examples_run_with_their_data_on_the_device(accelerator, tmp
     text = (Path(__file__).parent.parent / "README.md").read_text("utf-8")
     code = "\n".join(re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE))
     on_device = re.sub(r"(torch\.rand\w*\((?:[^()]|\([^()]*\))*\))", r"\1.to(device)", code)
+    # Users move their models and their batches themselves.
+    moved = r"((?:nn\.Linear|Head)\(.*?\)|(?<=\()weight(?= \*))"
+    on_device = re.sub(moved, r"\1.to(device)", on_device)
     monkeypatch.chdir(tmp_path)
     with accelerator.watch() as seen:
         exec(on_device, {"device": accelerator.device})
     # Without float64, a pool as small as the README's is factorised on the CPU.
     layers = {place.split("/")[0] for place in seen.products}
-    assert layers >= ({"heads", "linalg"} if accelerator.has_float64 else {"heads"})
+    in_float64 = {"heads", "learners", "linalg"} if accelerator.has_float64 else set()
+    assert layers >= {"adaptive", "geometry", *in_float64}

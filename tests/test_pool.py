@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from tests import reference
 from torchlvs import Pool, select
+from torchlvs.precision import MatmulFlags
 
 # Large enough for the float32 path; smaller pools go straight to float64.
 ROWS, COLUMNS = 20_000, 64
@@ -166,13 +167,14 @@ def test_half_precision_is_accurate_and_its_rank_is_relative_to_it(dtype):
 def test_autocast_reduced_matmul_precision_and_gradients_change_nothing():
     features = torch.randn(ROWS, COLUMNS)
     expected = Pool(features).leverage(1e4)
+    flags = MatmulFlags.current()
     torch.set_float32_matmul_precision("medium")
     try:
         with torch.autocast("cpu"):
             found = Pool(features.requires_grad_()).leverage(1e4)
         assert torch.get_float32_matmul_precision() == "medium"
     finally:
-        torch.set_float32_matmul_precision("highest")
+        flags.apply()
     assert torch.equal(found, expected)
     assert not found.requires_grad
 

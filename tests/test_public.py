@@ -38,6 +38,9 @@ def test_a_released_name_keeps_its_path_fields_arguments_and_defaults(name):
             [p.name, p.kind.name, None if p.default is p.empty else described(p.default)]
             for p in inspect.signature(subject).parameters.values()
         ]
+        required = {name for name, _, default in released["parameters"] if default is None}
+        # An argument that was required may have gained a default.
+        now = [[name, kind, None if name in required else default] for name, kind, default in now]
         by_position = [one for one in released["parameters"] if one[1] == "POSITIONAL_OR_KEYWORD"]
         assert now[: len(by_position)] == by_position
         assert all(one in now for one in released["parameters"])
