@@ -139,10 +139,10 @@ class WeightedDataset(Dataset):
                 f"The sampler's source has {drawn_from} rows, and the loader's dataset has "
                 f"{len(self)}. Give both the same rows, in the same order."
             )
-        dtype = self._dtype_in_workers if get_worker_info() else None
-        return torch.from_numpy(np.array(weights, np.float64)).to(
-            dtype or torch.get_default_dtype()
-        )
+        dtype = (self._dtype_in_workers if get_worker_info() else None) or torch.get_default_dtype()
+        if dtype == torch.float32:  # NumPy converts in a third of the time
+            return torch.from_numpy(np.array(weights, np.float32))
+        return torch.from_numpy(np.array(weights, np.float64)).to(dtype)
 
 
 class _Batched(tuple):

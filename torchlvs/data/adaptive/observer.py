@@ -51,7 +51,7 @@ class Observer:
 
     def _observe(self, rows: Any, losses: Any, epochs: Epochs) -> None:
         rows, losses = _checked(rows, losses, epochs.num_rows)
-        count, ranks = len(rows), epochs.replicas.peers().count
+        count, ranks = rows.numel(), epochs.replicas.peers().count
         # A batch that lost a few rows on one rank still makes a message of the same length.
         length = count + -count % (epochs.draw_size or 1)
         if ranks > 1:
@@ -97,15 +97,22 @@ def _checked(rows: Any, losses: Any, num_rows: int) -> tuple[Tensor, Tensor]:
             f"rows holds {rows.dtype} values of shape {tuple(rows.shape)}. Call "
             "observe(rows, losses), with the rows that WeightedDataset(dataset, rows=True) gives."
         )
-    if losses.shape[:1] != rows.shape or losses.numel() != len(rows) or losses.is_complex():
+    if losses.shape[:1] != rows.shape or losses.numel() != rows.numel() or losses.is_complex():
         raise ValueError(
             f"losses has shape {tuple(losses.shape)} for {len(rows)} rows. Pass one real loss for "
             'each row: use reduction="none", and average over any further axes.'
         )
-    rows = rows.to(torch.int64, copy=True, memory_format=torch.contiguous_format)
-    if rows.device == HOST:  # others are checked when the journal is read
-        check_rows(rows.numpy(), num_rows)
-    return rows, losses.detach().flatten().to(torch.float32, copy=True)
+    if rows.is_cpu:  # others are checked when the journal is read
+        listed = rows.tolist()  # for a batch, Python is quicker than NumPy
+        if listed and not 0 <= min(listed) <= max(listed) < num_rows:
+            check_rows(np.array(listed), num_rows)
+    return _flat_copy(rows, torch.int64), _flat_copy(losses.detach(), torch.float32)
+
+
+def _flat_copy(values: Tensor, dtype: torch.dtype) -> Tensor:
+    if values.ndim > 1:
+        values = values.flatten()
+    return values.clone() if values.dtype == dtype else values.to(dtype)
 
 
 def _gather_batch(rows: Tensor, losses: Tensor, length: int, ranks: int) -> tuple[Tensor, Tensor]:
