@@ -3,7 +3,10 @@ site_description: Which few rows should I label or train on, and how much should
 # So that links between pages also work from disk. Search needs a server: `mkdocs serve`.
 use_directory_urls: false
 hooks: [docs/site/hooks.py]
-exclude_docs: site/
+exclude_docs: |
+  site/*
+  !site/wide.css
+extra_css: [site/wide.css]
 
 theme:
   name: material
@@ -41,6 +44,7 @@ plugins:
             show_bases: false
             merge_init_into_class: true
             separate_signature: true
+            show_signature_annotations: true
             inherited_members: true
             members_order: source
             docstring_section_style: list
