@@ -161,7 +161,7 @@ def test_a_resumed_run_continues_exactly(make, options):
     whole, states = Run(make, **options), []
     for _ in itertools.islice(whole.steps(), 34):
         states.append(through_a_file([whole.model.state_dict(), owner(whole).state_dict()]))
-    for done in (3, len(whole.loader), len(whole.loader) + 7):
+    for done in (3, len(whole.loader) - 1, len(whole.loader), len(whole.loader) + 7):
         resumed = Run(make, seed=1, **options)
         resumed.model.load_state_dict(states[done - 1][0])
         owner(resumed).load_state_dict(states[done - 1][1])
@@ -252,3 +252,15 @@ def test_misuse_is_named():
         LeveragedVolumeSampler(INPUTS, 8, adaptive="false")
     with pytest.raises(ValueError, match="no ridge"):
         LeveragedVolumeSampler(INPUTS, 8, adaptive=True, ridge=1.0)
+
+
+def test_an_epoch_that_drop_last_has_finished_is_not_resumed():
+    def one_pass(run):
+        for (inputs, labels), weights, rows in run.loader:
+            run.backward(inputs, labels, weights, rows)
+        return run.sampler.epoch
+
+    first, resumed = Run(drop_last=True), Run(drop_last=True)
+    one_pass(first)
+    resumed.sampler.load_state_dict(first.sampler.state_dict())
+    assert one_pass(resumed) == 1

@@ -64,6 +64,8 @@ class _Control(Enum):
 class Epochs:
     """The draws of a law, and the progress through them."""
 
+    _rest_is_short = False
+
     def __init__(
         self,
         law: RowLaw,
@@ -149,9 +151,10 @@ class Epochs:
             self.seek(Turn(epoch), 0)
         self._is_set = True
 
-    def seek(self, turn: Turn, served: int) -> None:
+    def seek(self, turn: Turn, served: int, only_a_short_batch_is_left: bool = False) -> None:
         """Make the next pass start after so many indices of that draw."""
         self.turn, self.served, self._resumes = turn, served, served > 0
+        self._rest_is_short = only_a_short_batch_is_left
 
     def stand_in(self) -> None:
         """Serve uniform rows where no draw is held, to passes that begin ahead of an adapter."""
@@ -208,14 +211,17 @@ class Epochs:
 
     # Serving
 
-    def begin_pass(self, loader_skips: bool = False) -> tuple[Turn, int]:
+    def begin_pass(self, loader_skips: bool, keeps_last_batch: bool) -> tuple[Turn, int]:
         """The draw of a new pass, and how much of it is served already.
 
         Args:
             loader_skips: The loader resumes the draw under way by skipping its first batches.
+            keeps_last_batch: The loader is known to serve a short last batch. Otherwise a draw of
+                which only that is left counts as finished, as it is under `drop_last`.
         """
         # Only now is the length certain: a loader may have taken over the dividing since the load.
-        resumes, self._resumes = self._resumes and self.served < self.total_size, False
+        has_more = self.served < self.total_size and (keeps_last_batch or not self._rest_is_short)
+        resumes, self._resumes = self._resumes and has_more, False
         if loader_skips:
             self.served = 0
         elif not resumes:

@@ -196,9 +196,10 @@ class LeveragedVolumeSampler(DistributedSampler):
         epochs.load_state_dict(state)
         if isinstance(epochs.law, AdaptiveLaw) and state["draws"]:
             # Loaders fetch ahead, and the observations show how far training had come.
-            rows = state["draws"][0]["rows"].cpu().numpy()
-            if trained := epochs.law.observer.journal.progress(rows[: epochs.served], len(rows)):
-                epochs.seek(epochs.turn, trained)
+            rows, journal = state["draws"][0]["rows"].cpu().numpy(), epochs.law.observer.journal
+            if trained := journal.progress(rows[: epochs.served]):
+                is_short = epochs.served == len(rows) and len(rows) - trained < journal.last_size()
+                epochs.seek(epochs.turn, trained, only_a_short_batch_is_left=is_short)
         if self._ignores_set_epoch:
             epochs.follow_counter(0)
 
@@ -259,7 +260,9 @@ class _Pass(Iterator[WeightedIndex]):
     def _serve(self) -> Iterator[WeightedIndex]:
         epochs, wrappers = self._epochs, _adapt_to_wrappers(self._epochs)
         if self._turn is None:
-            self._turn, self._served = epochs.begin_pass(wrappers.skips_batches)
+            self._turn, self._served = epochs.begin_pass(
+                wrappers.skips_batches, wrappers.keeps_last_batch
+            )
         processes, turn, guessed_epoch = epochs.replicas.count(), self._turn, not epochs.is_set
         first = math.ceil(self._served / processes)
         if first >= epochs.share_size:

@@ -1,16 +1,20 @@
-"""The adapter for Fabric and Accelerate, whose loaders wrap a sampler without telling it.
+"""The adapter for loaders that wrap a sampler without telling it what they do.
 
-Both set the epoch from a counter that restarts with the process. Accelerate also divides the
-batches among the ranks, and resumes by skipping. Neither offers a hook or leaves a mark on the
-sampler, so they are recognised by their classes on the call stack. Where that fails, a sampler
+Fabric and Accelerate set the epoch from a counter that restarts with the process. Accelerate also
+divides the batches among the ranks, and resumes by skipping. None offers a hook or leaves a mark on
+the sampler, so they are recognised by their classes on the call stack. Where that fails, a sampler
 behaves as a `DistributedSampler` would.
 """
 
 import inspect
-import sys
 from typing import Any, NamedTuple
 
-_MODULES = ("accelerate.data_loader", "lightning.fabric.wrappers", "lightning_fabric.wrappers")
+_MODULES = {
+    "accelerate.data_loader",
+    "lightning.fabric.wrappers",
+    "lightning_fabric.wrappers",
+    "torch.utils.data.sampler",
+}
 _DEPTH = 16
 
 
@@ -21,11 +25,12 @@ class Wrappers(NamedTuple):
     divides_batches: bool
     reads_on_one_rank: bool
     skips_batches: bool
+    keeps_last_batch: bool
 
 
 def calling_wrappers() -> Wrappers:
     """Look at the callers."""
-    found = _callers() if any(module in sys.modules for module in _MODULES) else {}
+    found = _callers()
     dispatches = "DataLoaderDispatcher" in found
     return Wrappers(
         counts_epochs=dispatches or "DataLoaderShard" in found or "_FabricDataLoader" in found,
@@ -33,6 +38,7 @@ def calling_wrappers() -> Wrappers:
         or getattr(found.get("BatchSamplerShard"), "num_processes", 1) > 1,
         reads_on_one_rank=dispatches,
         skips_batches=getattr(found.get("SkipBatchSampler"), "skip_batches", 0) > 0,
+        keeps_last_batch=not getattr(found.get("BatchSampler"), "drop_last", True),
     )
 
 

@@ -50,19 +50,16 @@ class Journal:
             sketches = _directions(entry["sketches"]).numpy()[real] if "sketches" in entry else None
             yield entry["rows"].numpy()[real], entry["losses"].numpy()[real], sketches
 
-    def progress(self, served: np.ndarray, total: int) -> int | None:
+    def progress(self, served: np.ndarray) -> int | None:
         """How many of a draw's served rows were trained on, if the journal holds just those."""
         if not self.entries:
             return None
         seen = np.concatenate([entry["rows"].to(HOST).numpy() for entry in self.entries])
         seen = seen[seen != PADDING]
-        if not np.array_equal(np.sort(seen), np.sort(served[: len(seen)])):
-            return None
-        # At the end of a pass, less than a batch is what drop_last left out.
-        is_dropped = len(served) == total and total - len(seen) < self._last_size()
-        return None if is_dropped else len(seen)
+        return len(seen) if np.array_equal(np.sort(seen), np.sort(served[: len(seen)])) else None
 
-    def _last_size(self) -> int:
+    def last_size(self) -> int:
+        """The rows of the latest step, on all ranks together."""
         return len(self.entries[-1]["rows"])
 
 
