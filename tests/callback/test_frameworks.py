@@ -1,5 +1,6 @@
 """Fabric, Accelerate and Lightning in one process. test_ranks.py has them on two ranks."""
 
+import copy
 import itertools
 
 import pytest
@@ -102,3 +103,27 @@ def test_a_lightning_without_the_private_attribute_is_named():
     del trainer.fit_loop._data_fetcher
     with pytest.raises(RuntimeError, match=r"_data_fetcher.*Upgrade torchlvs"):
         restart_loaders(trainer)
+
+
+def prepared(job, **options):
+    from accelerate import Accelerator, DataLoaderConfiguration
+
+    accelerator = Accelerator(cpu=True, dataloader_config=DataLoaderConfiguration(**options))
+    return accelerator.prepare(job.loader)
+
+
+@pytest.mark.filterwarnings("ignore:.*set_vital")
+@pytest.mark.parametrize("adaptive", [True, False])
+def test_accelerates_stateful_loader_and_the_sampler_do_not_both_skip(adaptive):
+    job, resumed = Job(adaptive), Job(adaptive, seed=1)
+    loader = prepared(job, use_stateful_dataloader=True)
+    for step, batch in enumerate(itertools.chain(loader, loader, loader), 1):
+        job.loss(job.model, batch)
+        if step == 11:
+            states = copy.deepcopy([loader.state_dict(), job.sampler.state_dict()])
+    loader = prepared(resumed, use_stateful_dataloader=True)
+    loader.load_state_dict(states[0])
+    resumed.sampler.load_state_dict(states[1])
+    for batch in itertools.chain(loader, loader):
+        resumed.loss(resumed.model, batch)
+    assert resumed.seen == job.seen[11:]

@@ -7,6 +7,7 @@ behaves as a `DistributedSampler` would.
 """
 
 import inspect
+from itertools import islice
 from typing import Any, NamedTuple
 
 _MODULES = {
@@ -14,6 +15,7 @@ _MODULES = {
     "lightning.fabric.wrappers",
     "lightning_fabric.wrappers",
     "torch.utils.data.sampler",
+    "torchdata.stateful_dataloader.stateful_dataloader",
 }
 _DEPTH = 16
 
@@ -32,12 +34,14 @@ def calling_wrappers() -> Wrappers:
     """Look at the callers."""
     found = _callers()
     dispatches = "DataLoaderDispatcher" in found
+    # A StatefulDataLoader skips if its batch sampler has no state, as under Accelerate.
+    slices = any(isinstance(getattr(own, "_sampler_iter", None), islice) for own in found.values())
     return Wrappers(
         counts_epochs=dispatches or "DataLoaderShard" in found or "_FabricDataLoader" in found,
         divides_batches=dispatches
         or getattr(found.get("BatchSamplerShard"), "num_processes", 1) > 1,
         reads_on_one_rank=dispatches,
-        skips_batches=getattr(found.get("SkipBatchSampler"), "skip_batches", 0) > 0,
+        skips_batches=slices or getattr(found.get("SkipBatchSampler"), "skip_batches", 0) > 0,
         keeps_last_batch=not getattr(found.get("BatchSampler"), "drop_last", True),
     )
 
