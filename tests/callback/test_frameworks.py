@@ -127,3 +127,15 @@ def test_accelerates_stateful_loader_and_the_sampler_do_not_both_skip(adaptive):
     for batch in itertools.chain(loader, loader):
         resumed.loss(resumed.model, batch)
     assert resumed.seen == job.seen[11:]
+
+
+def test_passes_that_are_left_early_are_new_epochs_under_accelerate():
+    def seen(wrap):
+        job = Job(adaptive=True)
+        loader = wrap(job)
+        for steps in (3, 3, None, None):
+            for batch in itertools.islice(loader, steps):
+                job.loss(job.model, batch)
+        return job.seen
+
+    assert seen(prepared) == seen(lambda job: job.loader)

@@ -138,8 +138,13 @@ class Epochs:
         self.go_to(epoch)
 
     def follow_counter(self, count: int) -> None:
-        """Obey a wrapper that counts its own passes, unless it has forgotten an earlier run's."""
-        is_behind = self._loaded_epoch is not None and count <= self.turn.epoch
+        """Obey a wrapper that counts its own passes, unless it has forgotten some.
+
+        It forgets an earlier run's, and Accelerate also those that were left early. A law that
+        learns would then serve the start of its first shuffle for ever.
+        """
+        may_forget = self._loaded_epoch is not None or (self.law.learns and self.served > 0)
+        is_behind = may_forget and count <= self.turn.epoch
         if is_behind and self._control is _Control.LOOP:
             self._is_set = False
         else:
