@@ -5,6 +5,7 @@ import itertools
 
 import pytest
 import torch
+from lightning.pytorch.tuner import Tuner
 from torch.utils.data import BatchSampler, DataLoader
 
 from tests.callback import frameworks
@@ -139,3 +140,16 @@ def test_passes_that_are_left_early_are_new_epochs_under_accelerate():
         return job.seen
 
     assert seen(prepared) == seen(lambda job: job.loader)
+
+
+@pytest.mark.parametrize("by_name", [False, True])
+def test_the_learning_rate_finder_leaves_no_losses_behind(by_name):
+    job = Job(adaptive=True)
+    module = Module(job)
+    module.lr, module.configure_optimizers = 0.1, lambda: torch.optim.SGD(module.parameters(), 0.1)
+    callback = LeveragedVolumeCallback("job.sampler" if by_name else job.sampler, watch="net.2")
+    trainer = new_trainer(callback, max_epochs=frameworks.EPOCHS)
+    Tuner(trainer).lr_find(module, job.loader, num_training=10, update_attr=False)
+    job.seen.clear()
+    trainer.fit(module, job.loader)
+    assert job.seen == in_a_plain_loop(adaptive=True)

@@ -5,6 +5,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from operator import attrgetter
 from typing import Any
 
@@ -117,6 +118,9 @@ class LeveragedVolumeCallback(Callback):
             return
         self._loaded = None
         self._forget_progress()
+        with suppress(ValueError):  # the module's own setup is yet to run
+            if isinstance(sampler := _resolved(self._given[0], trainer), LeveragedVolumeSampler):
+                self._hold(sampler)
         if self._is_bound:  # already, for the Tuner, which runs ahead of on_fit_start
             self._epochs.stand_in()
 
@@ -231,9 +235,14 @@ class LeveragedVolumeCallback(Callback):
                 "model's last layer as watch.",
                 stacklevel=3,
             )
-        self._sampler, self._is_bound = sampler, True
+        self._hold(sampler)
         self._dataset = None if dataset is None else unwrapped(dataset)
         self._check_length(self._dataset, "The callback's dataset")
+
+    def _hold(self, sampler: LeveragedVolumeSampler) -> None:
+        if self._is_bound and self._sampler is not sampler:
+            self._epochs.release()
+        self._sampler, self._is_bound = sampler, True
 
     def _check_length(self, dataset: Any, name: str) -> None:
         if dataset is not None and len(dataset) != self._epochs.num_rows:

@@ -121,6 +121,11 @@ class Epochs:
         """Whether something other than the count of passes decides the epoch."""
         return self._is_set
 
+    @property
+    def stands_in(self) -> bool:
+        """Whether passes are trials ahead of an adapter, such as a search for a learning rate."""
+        return self._control is _Control.STAND_IN
+
     # Choosing the epoch
 
     def set_epoch(self, epoch: int) -> None:
@@ -249,7 +254,7 @@ class Epochs:
 
     def own_share(self, turn: Turn) -> Draw:
         """This rank's part of a draw."""
-        if self._control is _Control.STAND_IN and not self.holds(turn):
+        if self.stands_in and not self.holds(turn):
             rng = random_stream(self.seed, "stand-in", turn.epoch, self.replicas.place())
             return Draw(rng.integers(self.num_rows, size=self.share_size), np.ones(self.share_size))
         whole = self.draw(turn)

@@ -51,6 +51,8 @@ class Observer:
 
     def _observe(self, rows: Any, losses: Any, epochs: Epochs) -> None:
         rows, losses = _checked(rows, losses, epochs.num_rows)
+        if epochs.stands_in:  # a trial's model is thrown away, and has often diverged
+            return
         count, ranks = rows.numel(), epochs.replicas.peers().count
         # A batch that lost a few rows on one rank still makes a message of the same length.
         length = count + -count % (epochs.draw_size or 1)
