@@ -3,9 +3,11 @@
 import copy
 import itertools
 import pickle
+import warnings
 from pathlib import Path
 
 import pytest
+import scipy.sparse
 import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -264,3 +266,26 @@ def test_an_epoch_that_drop_last_has_finished_is_not_resumed():
     one_pass(first)
     resumed.sampler.load_state_dict(first.sampler.state_dict())
     assert one_pass(resumed) == 1
+
+
+def test_only_whole_passes_without_losses_are_warned_of():
+    run = Run()
+    next(iter(run.loader))  # a look at one batch
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        list(run.loader)
+    with pytest.warns(UserWarning, match="no finite loss"):
+        list(run.loader)
+
+
+def test_the_rows_of_a_source_are_counted_or_it_is_refused():
+    sampler = LeveragedVolumeSampler(scipy.sparse.eye(9, 4, format="csr"), 9, adaptive=True)
+    assert sorted(sampler) == list(range(9))
+    with pytest.raises(TypeError, match=r"range\(75\)"):
+        LeveragedVolumeSampler(75, 8, adaptive=True)
+
+    class Splits(dict):  # as a DatasetDict
+        shape = property(lambda self: {name: part.shape for name, part in self.items()})
+
+    with pytest.raises(TypeError, match=r"splits \['train', 'test'\]"):
+        LeveragedVolumeSampler(Splits(train=INPUTS, test=INPUTS), 8, adaptive=True)

@@ -64,7 +64,7 @@ class _Control(Enum):
 class Epochs:
     """The draws of a law, and the progress through them."""
 
-    _rest_is_short = False
+    _rest_is_short = False  # on the class, because a migrated pickle skips __init__
 
     def __init__(
         self,

@@ -260,6 +260,8 @@ class _Pass(Iterator[WeightedIndex]):
     def _serve(self) -> Iterator[WeightedIndex]:
         epochs, wrappers = self._epochs, _adapt_to_wrappers(self._epochs)
         if self._turn is None:
+            if isinstance(epochs.law, AdaptiveLaw) and 0 < epochs.served < epochs.total_size:
+                epochs.law.expects_losses_from = Turn(2)
             self._turn, self._served = epochs.begin_pass(
                 wrappers.skips_batches, wrappers.keeps_last_batch
             )
@@ -306,8 +308,13 @@ def _count_rows(source: Any) -> int:
     """The length of a dataset or of features. Only a stream without one is read for it."""
     if is_dataset(source):
         return len(unwrapped(source))
+    if isinstance(source, Real):
+        raise TypeError(f"source is the number {source}. Pass the dataset, or range({source}).")
+    if isinstance(source, Mapping) and isinstance(getattr(source, "shape", None), Mapping):
+        raise TypeError(f"source holds the splits {list(source)}. Pass the one that is trained on.")
     if isinstance(source, Sized) and not isinstance(source, str | Mapping):
-        return len(source)
+        shape = getattr(source, "shape", None)  # SciPy's sparse matrices refuse len()
+        return int(shape[0]) if shape else len(source)
     return factors_of(source).num_rows
 
 

@@ -34,6 +34,8 @@ class AdaptiveLaw:
 
     state_format: ClassVar[str] = "torchlvs.adaptive_sampler"
     learns: ClassVar[bool] = True
+    # The first pass that should have losses. A look at one batch uses up a pass and gives none.
+    expects_losses_from = Turn(0, 1)
 
     def __init__(self, num_rows: int, uniform_mix: float) -> None:
         self.observer = Observer()
@@ -48,7 +50,7 @@ class AdaptiveLaw:
         rng, num_rows = random_stream(seed, "adaptive", *turn), len(self._losses)
         self._read_journal()
         if turn == Turn(0) or np.isnan(self._losses).all():
-            if turn != Turn(0):
+            if turn >= self.expects_losses_from:
                 self._warn_of_no_losses()
             shuffles = [rng.permutation(num_rows) for _ in range(math.ceil(length / num_rows))]
             return Draw(np.concatenate(shuffles)[:length], np.ones(length))
