@@ -137,3 +137,15 @@ def test_the_head_stands_alone(kind, tmp_path):
         LearnedHead.from_state_dict(state)
     with pytest.raises(ValueError, match="not the state"):
         LearnedHead.from_state_dict({})
+
+
+@pytest.mark.parametrize(("offset", "unit"), [(1.7e9, 1.0), (0.0, 1e-60)])
+def test_labels_that_float32_cannot_tell_apart_get_a_warning_whose_remedy_works(offset, unit):
+    features = torch.randn(200, 3, generator=torch.Generator().manual_seed(0))
+    labels = offset + unit * features[:, 0].double()
+    single, double = ActiveRegressor(features, seed=0), ActiveRegressor(features.double(), seed=0)
+    for learner in (single, double):
+        learner.teach(range(30), labels[:30])
+    with pytest.warns(UserWarning, match="float64 features"):
+        single.predict(features)
+    assert (double.predict(features.double()) - labels).abs().max() < 0.1 * unit

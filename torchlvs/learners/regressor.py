@@ -1,5 +1,6 @@
 """A labelling job whose labels are numbers."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from torchlvs.methods.select import select
 
 # How far the reported error strays because the rows were chosen, as a relative standard error.
 DOUBT = 0.05
+# Predictions should resolve this share of the labels' spread.
+_FINEST_STEP = 0.05
 
 
 class ActiveRegressor(Predictor):
@@ -100,4 +103,14 @@ class ActiveRegressor(Predictor):
         return (targets - centre) * scale, (1 / scale).where(scale > 0, 0), centre
 
     def _head_of(self, fit: Fit) -> LearnedHead:
-        return head_of(self._survey().geometry, fit.solution, fit.scale, fit.shift)
+        head = head_of(self._survey().geometry, fit.solution, fit.scale, fit.shift)
+        limits = torch.finfo(head.constant.dtype)
+        step = (limits.eps * fit.shift.abs()).clamp(min=limits.tiny)
+        if ((fit.scale > 0) & (step > _FINEST_STEP * fit.scale)).any():
+            warnings.warn(
+                f"The labels differ by too little for predictions in {head.constant.dtype}, which "
+                "round those differences away. Teach them without their offset and in a unit near "
+                "their spread, or build the learner on float64 features.",
+                stacklevel=4,
+            )
+        return head
