@@ -24,6 +24,8 @@ from torchlvs.learners.means import regressors, stratum
 from torchlvs.learners.means.estimator import MeanEstimator
 
 BUDGET = 200
+# Its draws are cheap, and all sets share them, so their luck must be small.
+PPI_DRAWS = 4000
 ROUNDS = {"1 round": [BUDGET], "4 rounds": [BUDGET // 4] * 4}
 # The module, the constant, its values, and the jobs that it bears on.
 TRIALS = [
@@ -127,7 +129,7 @@ def measure(folder: str, draws: int) -> None:
             for labels, given in ((ratings, guesses), (rare, is_high(guesses)), (ratings, useless))
             for found in (
                 estimates(pool, labels, draws, [BUDGET], given),
-                ppi_estimates(labels, given, 4 * draws),
+                ppi_estimates(labels, given, PPI_DRAWS),
             )
         ]
     _print_results("Embeddings", [*ROUNDS, "Share of 5%"], plain)
