@@ -8,6 +8,7 @@ neighbouring batches cancel too, which is what an optimiser with momentum needs.
 import math
 
 import numpy as np
+import torch
 
 # Rows that are balanced together. It bounds the memory, and makes a row's cost independent of n.
 _WINDOW = 8192
@@ -17,6 +18,7 @@ _SHORTEST_LEAF, _LONGEST_LEAF = 4, 32
 _RUN = 32
 _PAIRING_AXES = 16
 _SAMPLE = 2048
+_PRODUCT_ROWS = 1024
 # Sketches are scaled by this power of their variances. Full whitening, 0.5, gained no more.
 _WHITENING = 0.35
 
@@ -38,7 +40,8 @@ def balanced_order(
     leaf = min(max(batch // 2, _SHORTEST_LEAF), _LONGEST_LEAF)
     for window in range(windows):
         own = rows[window::windows]
-        parts.append(own[_order_within(_vectors(own, sketches, sizes) @ axes, leaf, rng)])
+        vectors = _product(_vectors(own, sketches, sizes), axes)
+        parts.append(own[_order_within(vectors, leaf, rng)])
     # The random start is what makes each position unbiased, whatever was done above.
     return np.roll(np.concatenate(parts), rng.integers(len(rows)))
 
@@ -51,10 +54,21 @@ def _vectors(rows: np.ndarray, sketches: np.ndarray, sizes: np.ndarray) -> np.nd
     return vectors
 
 
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """A float32 product in torch: NumPy's threads would spin on, and slow the next steps.
+
+    It is summed in float64, which autocast leaves alone and which rounds alike on every rank.
+    """
+    wide = torch.from_numpy(right).double()
+    blocks = torch.from_numpy(left).split(_PRODUCT_ROWS)
+    return torch.cat([(block.double() @ wide).float() for block in blocks]).numpy()
+
+
 def _principal_axes(vectors: np.ndarray) -> np.ndarray:
     """The largest first, scaled so that the weaker ones count for more."""
     vectors = vectors - vectors.mean(0)
-    variances, axes = np.linalg.eigh((vectors.T @ vectors).astype(np.float64))
+    gram = torch.from_numpy(_product(vectors.T, vectors)).double()
+    variances, axes = (part.numpy() for part in torch.linalg.eigh(gram))
     floor = 0.01 * variances.mean() or 1.0
     return (axes * (variances.clip(0) / floor + 1) ** -_WHITENING)[:, ::-1].astype(np.float32)
 
