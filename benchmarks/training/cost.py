@@ -4,6 +4,7 @@ python -m benchmarks.training.cost
 """
 
 import argparse
+import statistics
 import time
 import tracemalloc
 from typing import Any
@@ -14,6 +15,8 @@ from torch import nn
 from benchmarks.tables import print_table
 from benchmarks.training.runs import BATCH_SIZE, as_fetched
 from torchlvs import LeveragedVolumeSampler, WeightedDataset
+
+TURNS = 5
 
 
 class NoData(torch.utils.data.Dataset):
@@ -67,9 +70,10 @@ def in_numpy(value: Any) -> Any:
 
 
 def measure(rows: int) -> list[str]:
-    loop = Loop(rows, adaptive=True)
+    loop, plain = Loop(rows, adaptive=True), Loop(rows, adaptive=False)
     loop.epoch()
-    adaptive, shuffled = loop.epoch(), Loop(rows, adaptive=False).epoch()
+    turns = [(loop.epoch(), plain.epoch()) for _ in range(TURNS)]
+    adaptive, shuffled = map(statistics.median, zip(*turns, strict=True))
     tracemalloc.start()
     loop.sampler.load_state_dict(in_numpy(loop.sampler.state_dict()))
     held = tracemalloc.get_traced_memory()[0]

@@ -67,7 +67,7 @@ def load_task(folder: str | Path, name: str) -> Task:
     )
     split, columns = _split(features.float(), targets.float()), features.shape[1]
     if variant == "wide":
-        model = partial(_perceptron, columns, 512, 512, 512, 1)
+        model = partial(_perceptron, columns, 1024, 1024, 1024, 1)
         return Task(*split, model, epochs=8, learning_rate=0.0025, seeds=2)
     epochs = 80 if variant == "overfit" else 10
     return Task(*split, partial(_perceptron, columns, 64, 64, 64, 1), epochs)
