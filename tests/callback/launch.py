@@ -20,6 +20,8 @@ def loopback():
 
 def torchrun(script, folder):
     variables = {**os.environ, **loopback(), "PYTHONPATH": str(ROOT)}
+    # Older Trainers load the optimiser onto "cpu:0" otherwise, which older torch does not know.
+    variables["ACCELERATE_TORCH_DEVICE"] = "cpu"
     command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     command += ["--master-addr=127.0.0.1", f"--master-port={variables['MASTER_PORT']}", script]
     done = subprocess.run(

@@ -34,6 +34,7 @@ def test_the_same_arguments_serve_the_same_rows(name, options):
     assert_serves(LeveragedVolumeSampler(INPUTS.double(), 24, seed=3, **options), name)
 
 
+@pytest.mark.skipif(np.__version__ == "1.26.0", reason="it cannot read NumPy 2's pickles")
 def test_a_pickled_sampler_finishes_its_epoch_and_draws_the_next():
     assert_serves(pickle.loads((SAMPLES / "sampler.pkl").read_bytes()), "pickled sampler")
 

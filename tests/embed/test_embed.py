@@ -178,3 +178,9 @@ def test_an_encoder_gives_the_same_on_a_device(bert, vit, device):
     ):
         there = embed(items, encoder, device=device, cache=False)
         torch.testing.assert_close(there, embed(items, encoder, cache=False), atol=1e-4, rtol=1e-4)
+
+
+def test_a_transformers_that_refuses_this_torch_is_named(bert, monkeypatch):
+    monkeypatch.setattr("transformers.is_torch_available", lambda: False)
+    with pytest.raises(ImportError, match="Upgrade torch"):
+        Encoder(bert).load("AutoModel")

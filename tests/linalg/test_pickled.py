@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+import pytest
 import torch
 
 from torchlvs import select
@@ -9,6 +11,7 @@ from torchlvs import select
 SAMPLE = Path(__file__).parent.parent / "samples" / "pickled-0.1.0.pt"
 
 
+@pytest.mark.skipif(np.__version__ == "1.26.0", reason="it cannot read NumPy 2's pickles")
 def test_pools_draw_the_same_rows_and_modules_give_the_same_outputs():
     stored = torch.load(SAMPLE, weights_only=False)
     for pool, chosen in zip(stored["pools"], stored["chosen"], strict=True):

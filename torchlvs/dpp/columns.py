@@ -100,11 +100,10 @@ def _draw_rows(
     gram = root.gram
     rows, frame, constant = gram.rows, gram.frame, int(gram.intercept)
     # The ridge leverage among all columns, times this, bounds the leverage among these.
-    magnified = torch.linalg.matrix_norm(whitening * root.penalty[columns, None].sqrt(), 2)
-    proposal, envelope = (
-        factors.scores(root.ridge),
-        rows.processes.gather(1 + float(magnified) ** 2)[0],
-    )
+    penalised = whitening * root.penalty[columns, None].sqrt()
+    # Older torch has no spectral norm of an empty matrix.
+    magnified = float(torch.linalg.matrix_norm(penalised, 2)) if len(columns) else 0.0
+    proposal, envelope = factors.scores(root.ridge), rows.processes.gather(1 + magnified**2)[0]
     whitening = whitening / gram.norms[columns, None]
 
     proposals = proposal.total * envelope * (1 + math.log(len(columns) + 1))

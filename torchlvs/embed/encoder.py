@@ -56,6 +56,11 @@ class Encoder:
         """Load a part of the model through one of the `Auto` classes of `transformers`."""
         import transformers
 
+        if not transformers.is_torch_available():
+            raise ImportError(
+                f"transformers {transformers.__version__} does not work with torch "
+                f"{torch.__version__}. Upgrade torch, or run: pip install 'transformers<5'"
+            )
         with self._explaining(), _quietly():
             return getattr(transformers, part).from_pretrained(
                 self.name, trust_remote_code=False, **options
