@@ -1,15 +1,19 @@
 """The bookkeeping, through both learners that predict and on both kinds of features."""
 
 import json
+import pickle
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
+import scipy.sparse
 import torch
 
 from tests.learners.jobs import job, label
-from torchlvs import ActiveClassifier, ActiveRegressor, LearnedHead, Pool
+from torchlvs import ActiveClassifier, ActiveRegressor, LearnedHead, Pool, select
 
 SAMPLES = Path(__file__).parent.parent / "samples"
 either = pytest.mark.parametrize("make", [ActiveClassifier, ActiveRegressor])
@@ -231,3 +235,70 @@ def test_stored_samples_open():
     stored = torch.load(SAMPLES / "learned-head-v1.pt", weights_only=True)
     for state, outputs in stored:
         torch.testing.assert_close(LearnedHead.from_state_dict(state)(features), outputs)
+
+
+@either
+def test_a_frames_index_is_not_taken_for_positions(make):
+    features, labels = job(make, "table")
+    frame = pd.DataFrame(features.numpy()).assign(y=labels.numpy()).sample(frac=1, random_state=0)
+    pool, known = frame.drop(columns="y"), frame.y.iloc[:30]
+    learner = make(pool, seed=0)
+    for call in (
+        lambda: learner.teach(known.index, known),
+        lambda: learner.skip(known.index),
+        lambda: select(pool, 40, labeled=known.index),
+        lambda: select(pool, 40, exclude=known.index),
+    ):
+        with pytest.raises(ValueError, match="get_indexer"):
+            call()
+    for call in (
+        lambda: learner.teach(range(30), known.sort_index()),
+        lambda: learner.skip(frame.y.sort_index().iloc[::-1] > 1),
+    ):
+        with pytest.raises(ValueError, match="another order"):
+            call()
+    assert len(learner.labeled) == len(learner.skipped) == 0
+    with pytest.warns(UserWarning, match="get_indexer"):
+        make(pool, seed=0).teach(known.index.tolist(), known)
+    with pytest.warns(UserWarning, match="get_indexer"):
+        make(pool.to_numpy(), seed=0).teach(known.index, known)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        learner.teach(pool.index.get_indexer(known.index), known)
+        make(pool.to_numpy(), seed=0).teach(range(400), frame.y)
+        make(pool.sort_index(), seed=0).teach(known.index, known)
+    assert learner.labels == known.tolist()
+
+
+def test_a_declared_table_is_never_judged_again(monkeypatch):
+    features, labels = job(ActiveRegressor, "embeddings")
+    rows = label(ActiveRegressor(features, seed=0, kind="table"), labels, 20).labeled
+    assert not torch.equal(rows, select(features, 20, method="quadrature", seed=0).indices)
+    monkeypatch.setattr("torchlvs.methods.quadrature.is_embedding", lambda rows: False)
+    assert torch.equal(rows, select(features, 20, method="quadrature", seed=0).indices)
+
+
+@either
+def test_boolean_features_and_sparse_labels_count_as_numbers(make):
+    features, labels = job(make, "embeddings")
+    labels = labels.round()[:30, None]
+    plain = make((features > 0).double(), seed=0)
+    plain.teach(range(30), labels)
+    for sparse in (scipy.sparse.csr_array(labels.numpy()), labels.to_sparse()):
+        learner = make(features > 0, seed=0)
+        learner.teach(range(30), sparse)
+        assert torch.equal(learner.predict(features > 0), plain.predict((features > 0).double()))
+
+
+@either
+@pytest.mark.parametrize(
+    "container", [pd.DataFrame, pl.DataFrame, list, lambda x: pd.Series(list(x)), torch.tensor]
+)
+def test_a_pickled_learner_carries_on(make, container):
+    features, labels = job(make, "table")
+    learner = label(make(container(features.numpy()), seed=0), labels, 12, 4)
+    learner.grow(container(features[:9].numpy()))
+    predicted = learner.predict(features)
+    copy = pickle.loads(pickle.dumps(learner))
+    assert torch.equal(copy.predict(features), predicted)
+    assert torch.equal(copy.query(5), learner.query(5))

@@ -88,6 +88,7 @@ class Geometry(nn.Module):
 
     def standardised(self, features: Tensor) -> Tensor:
         """Centred before any narrowing, so that a column's offset costs no precision."""
+        features = features.to(torch.promote_types(features.dtype, self.centre.dtype))
         return ((features - self.centre) * self.scale).to(self.centre.dtype)
 
 

@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs.checks import as_row_indices, check_integer
+from torchlvs.checks import check_integer
 from torchlvs.learners.labels import pair_up
 from torchlvs.linalg.processes import Processes
 from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.subset import checksummed, fingerprint_of_first
 from torchlvs.pool import Pool, factors_of
 from torchlvs.seeds import resolve_seed
+from torchlvs.sources.positions import as_positions, check_aligned
 from torchlvs.sources.reading import as_source, chain_sources
 from torchlvs.storage import StrPath, check_version, read_document, write_document
 
@@ -89,8 +90,14 @@ class Learner(ABC):
         return torch.from_numpy(rows.astype(np.int64))
 
     def teach(self, rows: Any, labels: Any) -> None:
-        """Record one label for each row, queried or not. Teaching a row again corrects it."""
-        taught = pair_up(rows, self._check_labels(labels), self._rows.num_rows)
+        """Record one label for each row, queried or not. Teaching a row again corrects it.
+
+        Rows are positions in the features, and never the labels of a frame's index.
+        """
+        if hasattr(rows, "get_indexer") or hasattr(rows, "iloc"):
+            self._check_rows(rows)
+        positions, taught = pair_up(rows, self._check_labels(labels), self._rows.num_rows)
+        check_aligned(labels, "labels", self._rows.source, positions)
         self._check_consistent({**self._labels, **taught})
         self._drop(list(taught), self._pending, self._skipped)
         self._labels.update(taught)
@@ -223,7 +230,7 @@ class Learner(ABC):
 
     def _check_rows(self, rows: Any) -> list[int]:
         rows = [rows] if getattr(rows, "ndim", None) == 0 or isinstance(rows, int) else rows
-        return as_row_indices(rows, "rows", self._rows.num_rows).tolist()
+        return as_positions(rows, "rows", self._rows.source, self._rows.num_rows).tolist()
 
     def _check_same_pool(self, stored: Mapping[str, Any]) -> int:
         """Refuse a pool that does not begin with the stored one, and return that one's size."""

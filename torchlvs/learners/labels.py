@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchlvs.checks import as_row_indices
@@ -15,8 +16,8 @@ _SKIP_REMEDY = "Leave that row out, and pass it to skip if it cannot be labelled
 ClassLabel = str | int | bool
 
 
-def pair_up(rows: Any, labels: list[Any], num_rows: int) -> dict[int, Any]:
-    """Match labels to rows by position. A row may repeat, but only with the same label."""
+def pair_up(rows: Any, labels: list[Any], num_rows: int) -> tuple[list[int], dict[int, Any]]:
+    """The positions, and the label of each. A row may repeat, but only with the same label."""
     if isinstance(rows, set | frozenset):
         raise TypeError("rows is a set, which has no order to match the labels. Pass a list.")
     given = _as_list(rows, "rows")
@@ -34,7 +35,7 @@ def pair_up(rows: Any, labels: list[Any], num_rows: int) -> dict[int, Any]:
             raise ValueError(
                 f"Row {row} is given two labels, {paired[row]!r} and {label!r}. Pass only one."
             )
-    return paired
+    return positions, paired
 
 
 def as_numbers(labels: Any) -> list[Any]:
@@ -108,8 +109,10 @@ def _as_list(values: Any, name: str) -> list[Any]:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Tensor):
-        return value.tolist()
-    if hasattr(value, "to_pylist"):
+        return (value if value.layout == torch.strided else value.to_dense()).tolist()
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    elif hasattr(value, "to_pylist"):
         value = value.to_pylist()
     elif hasattr(value, "columns"):
         value = value.to_numpy()

@@ -13,8 +13,10 @@ from torchlvs.learners.head import LearnedHead, head_of
 from torchlvs.learners.labels import as_numbers, check_same_shape
 from torchlvs.learners.predictor import Fit, Predictor
 from torchlvs.linalg.sample import standardising
+from torchlvs.methods import quadrature
 from torchlvs.methods.coverage import cover_pool
-from torchlvs.methods.select import select
+from torchlvs.methods.parts.remaining import NO_ROWS, remaining_rows
+from torchlvs.methods.parts.request import Request
 
 # How far the reported error strays because the rows were chosen, as a relative standard error.
 DOUBT = 0.05
@@ -81,15 +83,12 @@ class ActiveRegressor(Predictor):
         if self.kind == "embeddings":
             return cover_pool(self._survey(), count, self._unavailable())
         known = np.sort(np.array([*self._labels, *self._pending], dtype=np.int64))
-        selection = select(
-            self._pool(),
-            len(known) + count,
-            method="quadrature",
-            labeled=known,
-            exclude=sorted(self._skipped) or None,
-            seed=self.seed,
-        )
-        return selection.indices[len(known) :].numpy()
+        pool = remaining_rows(self._pool(), lambda *_: None, sorted(self._skipped) or None)
+        known, budget = pool.inward(known), len(known) + count
+        ridge = pool.factors.auto_ridge(budget)
+        request = Request(pool.factors, budget, ridge, self.seed, known, NO_ROWS, {})
+        rows = quadrature.draw(request, embedded=False).rows
+        return pool.outward(rows[~np.isin(rows, known)])
 
     def _check_labels(self, labels: Any) -> list[Any]:
         return as_numbers(labels)

@@ -44,7 +44,7 @@ class _Subset(Source):
         # Whatever the source says of its columns and its place holds for any of its rows.
         vars(self).update({k: v for k, v in vars(whole).items() if not k.startswith("_")})
         self.in_memory, self.num_rows = whole.in_memory, whole.num_rows - len(gaps)
-        self._whole, self._gaps = whole, gaps
+        self._whole, self._gaps, self.index = whole, gaps, None
 
     def blocks(self, size: int) -> Iterator[Tensor]:
         return regroup(self._pieces(size), size)

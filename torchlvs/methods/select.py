@@ -10,7 +10,6 @@ import torch
 
 from torchlvs.checks import (
     Ridge,
-    as_row_indices,
     as_weights,
     check_integer,
     check_ridge,
@@ -28,6 +27,7 @@ from torchlvs.methods.table import METHODS
 from torchlvs.pool import Pool, factors_of
 from torchlvs.seeds import resolve_seed
 from torchlvs.selection import Selection, check_same_rows
+from torchlvs.sources.positions import as_positions
 
 _OTHER_POOL = (
     "Pass the features that it was drawn from, with any new rows after them. If the rows are the "
@@ -175,8 +175,9 @@ def _known_rows(
             "Lower the budget."
         )
     known = given = NO_ROWS
+    whole = pool.whole
     if labeled is not None:
-        known = given = pool.inward(as_row_indices(labeled, "labeled", pool.whole.num_rows))
+        known = given = pool.inward(as_positions(labeled, "labeled", whole.source, whole.num_rows))
     if extend is not None:
         earlier = pool.inward(extend.indices.numpy())
         _check_not_lowered(budget, extend, dropped=len(extend) - len(earlier))

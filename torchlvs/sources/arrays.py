@@ -1,9 +1,9 @@
 """Features that can be sliced by row: what every source offers, and the dense arrays."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ class Source(ABC):
     Attributes:
         column_names: A table's, or None.
         stored_epsilons: The machine epsilon of each column before it was widened to `dtype`.
+        index: A pandas object's labels of its rows, or None.
     """
 
     num_rows: int
@@ -29,6 +30,16 @@ class Source(ABC):
     in_memory: bool = True
     column_names: tuple[str, ...] | None = None
     stored_epsilons: Tensor | None = None
+    index: Any = None
+    _recipe: tuple[Callable[[Any], "Source"], tuple[Any]] | None = None
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        return self._recipe or super().__reduce_ex__(protocol)
+
+    def pickled_as(self, read: Callable[[Any], "Source"], features: Any) -> "Source":
+        """Be pickled as the call that made this, for readers that hold closures."""
+        self._recipe = read, (features,)
+        return self
 
     @property
     def epsilons(self) -> Tensor:

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -158,7 +159,9 @@ def listed_vectors(vectors: Sequence[Any] | np.ndarray, name: str | None = None)
         return vectors[rows] if isinstance(rows, slice) else [vectors[row] for row in rows]
 
     kinds = {getattr(v, "dtype", None): v for v in vectors if hasattr(v, "__len__") and _length(v)}
-    return VectorColumn(len(vectors), fetch, name, list(kinds.values()))
+    column = VectorColumn(len(vectors), fetch, name, list(kinds.values()))
+    column.pickled_as(partial(listed_vectors, name=name), vectors)
+    return column
 
 
 def common_dtype(dtypes: Sequence[torch.dtype]) -> torch.dtype:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +45,7 @@ def as_source(features: Any, num_rows: int | None = None) -> Source:
             "a new iterator of row blocks on every call."
         )
     if isinstance(features, Iterable) and not isinstance(features, Mapping):
-        return StreamSource(lambda: features, num_rows)
+        return StreamSource(partial(iter, features), num_rows)
     if callable(features):
         return StreamSource(features, num_rows)
     raise TypeError(

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import groupby
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -26,7 +26,11 @@ _ARROW_FLOATS = {"halffloat": "float16", "float": "float32", "double": "float64"
 def table_source(features: Any) -> Source | None:
     """The reader for a table or a column of one of these libraries, or None for anything else."""
     kinds = {f"{kind.__module__.split('.')[0]}.{kind.__name__}" for kind in type(features).__mro__}
-    return next((read(features) for kind, read in _READERS.items() if kind in kinds), None)
+    source = next((read(features) for kind, read in _READERS.items() if kind in kinds), None)
+    if source is None:
+        return None
+    source.index = features.index if hasattr(features, "iloc") else None
+    return source.pickled_as(cast(Any, table_source), features)
 
 
 def _table(

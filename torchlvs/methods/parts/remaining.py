@@ -7,12 +7,13 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from torchlvs.checks import Ridge, as_row_indices, distinct_in_order
+from torchlvs.checks import Ridge, distinct_in_order
 from torchlvs.linalg.factors import Factors, factorise
 from torchlvs.linalg.processes import Processes
 from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.subset import checksummed, rows_without, with_gaps, without_gaps
 from torchlvs.pool import Pool, factors_of
+from torchlvs.sources.positions import as_positions
 from torchlvs.sources.reading import as_source
 
 NO_ROWS = np.empty(0, dtype=np.int64)
@@ -91,7 +92,9 @@ def remaining_rows(
 
 def _all_excluded(whole: Rows, exclude: Any, before: np.ndarray) -> np.ndarray:
     with whole.processes.failing_together():
-        given = NO_ROWS if exclude is None else as_row_indices(exclude, "exclude", whole.num_rows)
+        given = NO_ROWS
+        if exclude is not None:
+            given = as_positions(exclude, "exclude", whole.source, whole.num_rows)
     excluded = distinct_in_order(np.concatenate([before, given]))
     whole.processes.check_agreement(exclude=excluded.tobytes())
     if len(excluded) == whole.num_rows:

@@ -18,14 +18,17 @@ from torchlvs.methods.quadrature.spanning import span_pool
 from torchlvs.methods.uniform import draw as draw_uniform
 
 
-def draw(request: Request) -> WeightedRows:
-    """Choose `budget` rows. Known rows stay, and are weighted anew like the others."""
+def draw(request: Request, embedded: bool | None = None) -> WeightedRows:
+    """Choose `budget` rows. Known rows stay, and are weighted anew like the others.
+
+    Unless `embedded` says whether the pool is an embedding, its look decides.
+    """
     factors = request.factors
     if request.budget == factors.num_rows or factors.rank <= factors.intercept:
         rows = draw_uniform(request).rows
         return WeightedRows(rows, np.full(len(rows), factors.num_rows / len(rows)))
     sample = draw_sample(request)
-    embedded = is_embedding(factors.rows)
+    embedded = is_embedding(factors.rows) if embedded is None else embedded
     with full_precision(factors.rows.device):
         prior = choose_prior(sample, request.ridge, embedded)
         with torch.inference_mode():  # each of the search's many small calls costs less
