@@ -6,7 +6,7 @@ the CPU in float64, where reading a value costs no synchronisation.
 
 from collections import deque
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -43,18 +43,32 @@ def to_host(values: Tensor) -> Tensor:
     return values.to(HOST).to(torch.float64)
 
 
-@contextmanager
-def without_autocast(device: torch.device) -> Iterator[None]:
+def is_exporting() -> bool:
+    """Whether a graph is being recorded for later. It keeps no loop, and no global setting."""
+    # Before torch 2.7, exporting cannot be told from compiling.
+    exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
+    return exporting() or torch.jit.is_tracing()
+
+
+def row_blocks(rows: Tensor, size: int) -> tuple[Tensor, ...]:
+    """Blocks that bound a module's memory. An exported graph would fix their number, so has one."""
+    return (rows,) if is_exporting() else rows.split(max(1, size))
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     """Switch autocast off, on devices that have it."""
-    with ExitStack() as stack:
-        if torch.amp.is_autocast_available(device.type):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
-        yield
+    if is_exporting() or not torch.amp.is_autocast_available(device.type):
+        return nullcontext()
+    return torch.autocast(device.type, enabled=False)
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """Make float32 products true float32: no autocast, no TF32, no bfloat16 shortcuts."""
+    return nullcontext() if is_exporting() else _exact_products(device)
 
 
 @contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Make float32 products true float32: no autocast, no TF32, no bfloat16 shortcuts."""
+def _exact_products(device: torch.device) -> Iterator[None]:
     flags = MatmulFlags.current()
     with ExitStack() as stack:
         if flags.take_shortcuts:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from torchlvs.devices import row_blocks
 from torchlvs.geometry.base import BLOCK_CELLS, Geometry, Prior, Views
 from torchlvs.linalg.sample import principal_axes_of
 
@@ -80,8 +81,8 @@ class EmbeddingGeometry(Geometry):
     def _smooth(self, directions: Tensor) -> Tensor:
         """One step further than `smoothed` has taken."""
         means = []
-        for block in directions.split(max(1, BLOCK_CELLS // len(self.anchors))):
-            closeness, places = (block.detach() @ self.anchors.T).topk(len(self.shares) + 1)
+        for block in row_blocks(directions, BLOCK_CELLS // self.anchors.shape[0]):
+            closeness, places = (block.detach() @ self.anchors.T).topk(self.shares.shape[0] + 1)
             # So that a row is treated alike whether or not it is in the sample.
             places = torch.where(closeness[:, :1] > _SAME_ROW, places[:, 1:], places[:, :-1])
             means.append(self.shares @ self.smoothed[places])

@@ -6,6 +6,7 @@
 import torch
 from torch import Tensor
 
+from torchlvs.devices import is_exporting
 from torchlvs.geometry.base import Geometry, Prior, Views
 from torchlvs.linalg.sample import principal_axes_of
 
@@ -61,7 +62,7 @@ class TableGeometry(Geometry):
         standardised = self.standardised(features)
         steps = ((standardised[:, None] - self.knots) / self.widths).tanh().flatten(1)
         linear = torch.cat([standardised @ self.whitening, steps], 1)
-        return Views(linear, (standardised.asinh() * self.point_scale,))
+        return Views(linear, (_asinh(standardised) * self.point_scale,))
 
     def points(self, features: Tensor) -> Tensor:
         """Standardised columns, logarithmic in their tails."""
@@ -77,3 +78,11 @@ class TableGeometry(Geometry):
         curves = ((0, BROAD_SHARPNESS), (0, NARROW_SHARPNESS))
         shares = CLASS_SHARES if classes else NUMBER_SHARES
         return Prior(profiles, curves, shares, 2, CURVATURE_SPREAD)
+
+
+def _asinh(values: Tensor) -> Tensor:
+    """Spelt out for export, since ONNX Runtime has the function in float32 only."""
+    if not is_exporting():
+        return values.asinh()
+    signs = 1 - 2 * (values < 0).to(values.dtype)
+    return signs * (signs * values + (values.square() + 1).sqrt()).log()

@@ -70,7 +70,8 @@ class Head(NamedInputs):
         return source
 
     def _check_width(self, width: int, name: str = "features") -> None:
-        if width != self.in_features:
+        # A traced width is a tensor, and comparing it would warn.
+        if not torch.jit.is_tracing() and width != self.in_features:
             raise ValueError(
                 f"{name} has {width} columns, and the head has in_features={self.in_features}. "
                 "Pass the columns that the head was made for."

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlvs.devices import full_precision, moved
+from torchlvs.devices import full_precision, moved, row_blocks
 from torchlvs.geometry.base import Geometry
 from torchlvs.geometry.survey import GEOMETRIES
 from torchlvs.heads.base import Head
@@ -76,7 +76,7 @@ class LearnedHead(Head):
         self._check_width(features.shape[-1])
         outputs = []
         with full_precision(self._device):
-            for block in features.reshape(-1, self.in_features).split(_FORWARD_ROWS):
+            for block in row_blocks(features.reshape(-1, self.in_features), _FORWARD_ROWS):
                 views = self.geometry(moved(block, self._device))
                 basis = tuple(self.get_buffer(f"basis_{view}") for view in range(len(views.curved)))
                 smooth = smooth_kernel(self._curves, views.curved, basis) @ self.pulls

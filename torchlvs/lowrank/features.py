@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlvs.checks import check_finite, check_integer, check_penalty
-from torchlvs.devices import device_for, full_precision
+from torchlvs.devices import device_for, full_precision, is_exporting
 from torchlvs.dpp.kernel import Kernel, KernelFunction
 from torchlvs.dpp.pivots import PivotedCholesky
 from torchlvs.linalg.rows import block_rows, check_size
@@ -144,6 +144,8 @@ class NystromFeatures(NamedInputs):
 
         A tensor keeps its gradient. Anything else that a pool takes is read block by block.
         """
+        if is_exporting():
+            return self._in_one_block(features)
         bandwidth = float(self.fitted_bandwidth)
         if bandwidth == 0:
             raise RuntimeError("NystromFeatures has no landmarks yet. Call fit first.")
@@ -173,6 +175,14 @@ class NystromFeatures(NamedInputs):
     def extra_repr(self) -> str:
         """The arguments, for `print(module)`."""
         return f"in_features={self.in_features}, out_features={self.out_features}"
+
+    def _in_one_block(self, features: Tensor) -> Tensor:
+        """Without the checks, which read values, as an exported graph cannot."""
+        kernel = self.kernel or partial(_gaussian, bandwidth=_widest(self.fitted_bandwidth))
+        rows = features.reshape(-1, self.in_features).to(self.landmarks.dtype)
+        whitening = _widest(self.whitening)
+        out = kernel(rows, self.landmarks).to(whitening) @ whitening
+        return out.to(self.whitening.dtype).reshape(*features.shape[:-1], self.out_features)
 
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, local_metadata: Any, *args: Any, **kwargs: Any
@@ -220,7 +230,7 @@ def _squared_distances(left: Tensor, right: Tensor) -> Tensor:
     return torch.addmm(norms, left, right.T, alpha=-2).clamp(min=0)
 
 
-def _gaussian(left: Tensor, right: Tensor, bandwidth: float) -> Tensor:
+def _gaussian(left: Tensor, right: Tensor, bandwidth: float | Tensor) -> Tensor:
     return (_squared_distances(left, right) / (-2 * bandwidth**2)).exp()
 
 
