@@ -19,7 +19,7 @@ from torchlvs.checks import check_flag
 from torchlvs.storage import StrPath
 
 # Raise it whenever the same item and settings would give another embedding.
-_VERSION = 1
+_VERSION = 2
 _KEYS_PER_QUERY = 500
 
 # Given positions of items, yields some of them at a time with their embeddings.

@@ -1,9 +1,10 @@
 """Images as features."""
 
-import inspect
+import math
 import os
 import warnings
 from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,12 @@ import torch
 from torch import Tensor
 
 from torchlvs.checks import check_flag, check_integer
-from torchlvs.devices import full_precision
+from torchlvs.embed import pictures
 from torchlvs.embed.cache import cache_file, embed_once, key_of
-from torchlvs.embed.encoder import Encoder
-from torchlvs.embed.pictures import as_pixels, is_path, open_picture
+from torchlvs.embed.encoder import as_encoder
+from torchlvs.embed.image_network import ImageNetwork
+from torchlvs.embed.items import as_items
+from torchlvs.embed.pictures import Range, is_path, open_picture
 from torchlvs.pool import usable_device
 from torchlvs.storage import StrPath
 
@@ -22,8 +25,6 @@ IMAGE_ENCODER = "facebook/dinov2-small"
 _BATCH = 16
 _DECODED_SIDE = 512
 _MAX_FILE_BYTES = 2**30
-# An encoder scales the short side, so a thin strip would grow without bound.
-_MAX_ASPECT = 8
 
 
 def embed_images(
@@ -31,6 +32,7 @@ def embed_images(
     encoder: StrPath = IMAGE_ENCODER,
     *,
     size: int | None = None,
+    value_range: tuple[float, float] | None = None,
     skip_broken: bool = False,
     device: torch.device | str = "cpu",
     cache: bool | StrPath = True,
@@ -47,6 +49,8 @@ def embed_images(
             is never run.
         size: Scale every image to this many pixels a side, in place of the encoder's own size.
             Half the side takes about a quarter of the time.
+        value_range: The values that are black and white in grey images of more than 8 bits. By
+            default, the least and the greatest in all of them, which a warning names.
         skip_broken: Give a broken or refused image a row of NaN and a warning, not an error.
         device: Where the encoder runs.
         cache: As in `embed_texts`. An image is known by its content, not by its name.
@@ -59,36 +63,55 @@ def embed_images(
         raise TypeError(
             "images is one file or folder. Pass a list, such as sorted(folder.glob(…))."
         )
-    items, skip_broken = list(images), check_flag(skip_broken, "skip_broken")
+    if len(shape := getattr(images, "shape", ())) == 3 and shape[2] in (3, 4):
+        raise TypeError("images is one array of colours. Pass a list that holds it.")
+    items, skip_broken = as_items(images, "images"), check_flag(skip_broken, "skip_broken")
     if not items:
         raise ValueError("images is empty. Pass at least one image.")
     size = None if size is None else check_integer(size, "size", 16)
-    source, place = Encoder(encoder), usable_device(device)
+    source, place = as_encoder(encoder), usable_device(device)
+    side = _DECODED_SIDE if source.legacy else max(_DECODED_SIDE, size or 0)
     faults: dict[bytes, str] = {}
-    keys = [_key(image) for image in items]
 
     def name(row: int) -> str:
         return os.fspath(items[row]) if is_path(items[row]) else f"The image in row {row}"
 
+    def leave_out(row: int, key: bytes, error: ValueError) -> bytes:
+        if not skip_broken:
+            raise ValueError(
+                f"{name(row)} cannot be embedded: {error}. Remove it, or pass skip_broken=True."
+            ) from error
+        faults[key] = str(error)
+        return key
+
+    keys, ranges = [], {}
+    for row, image in enumerate(items):
+        try:
+            keys.append(_key(image))
+            ranges[row] = pictures.deep_range(image)
+        except ValueError as error:
+            keys[row:] = [leave_out(row, f"broken {row}".encode(), error)]
+    deep = {row: ends for row, ends in ranges.items() if ends and not source.legacy}
+    ends = _checked(value_range) if value_range is not None else _guess(list(deep.values()))
+    for row in deep:
+        keys[row] = key_of(keys[row] + str(ends).encode())
+    scale = pictures.legacy_scaled if source.legacy else partial(pictures.scaled, ends=ends)
+
     def embed(rows: list[int]) -> Iterator[tuple[list[int], Tensor]]:
         network = None  # not loaded if all that the cache lacks is broken
+        rows = [row for row in rows if keys[row] not in faults]
         for start in range(0, len(rows), _BATCH):
-            pixels = {}
+            inputs = {}
             for row in rows[start : start + _BATCH]:
                 try:
-                    picture = open_picture(items[row], _DECODED_SIDE)
+                    picture = open_picture(items[row], side, scale)
                 except ValueError as error:
-                    if not skip_broken:
-                        raise ValueError(
-                            f"{name(row)} cannot be embedded: {error}. Remove it, or pass "
-                            "skip_broken=True."
-                        ) from error
-                    faults[keys[row]] = str(error)
+                    leave_out(row, keys[row], error)
                     continue
-                network = network or _Network(source, size, place)
-                pixels[row] = network.prepare(picture)
-            if network and pixels:
-                yield list(pixels), network.embed(torch.cat(list(pixels.values())))
+                network = network or ImageNetwork(source, size, place)
+                inputs[row] = network.prepare(picture)
+            if network and inputs:
+                yield list(inputs), network.embed(list(inputs.values()))
 
     file = cache_file(cache, ["images", source.identity(), size])
     embeddings = embed_once(keys, embed, file, progress)
@@ -107,41 +130,28 @@ def _key(image: Any) -> bytes:
         try:
             with Path(image).open("rb") as file:
                 return key_of(file.read(min(os.fstat(file.fileno()).st_size, _MAX_FILE_BYTES)))
-        except OSError:
-            return key_of(os.fsencode(image))  # decoding it will say what is wrong
+        except OSError as error:
+            raise ValueError(f"it cannot be read: {error}") from error
     if isinstance(image, bytes):
         return key_of(image)
-    pixels = as_pixels(open_picture(image, _DECODED_SIDE))
-    return key_of(str(pixels.shape).encode() + pixels.tobytes())
+    return key_of(pictures.content_of(image))
 
 
-class _Network:
-    def __init__(self, encoder: Encoder, size: int | None, device: torch.device) -> None:
-        self._model, self._pools = encoder.load_model(device)
-        self._model = getattr(self._model, "vision_model", self._model)  # CLIP and its kin
-        if self._model.main_input_name != "pixel_values":
-            raise ValueError(
-                f"The encoder {encoder.name} does not read images. Give one that does."
-            )
-        self._processor = encoder.load("AutoImageProcessor")
-        self._size, self._device = size, device
-        self._options = {}
-        if size is not None:
-            self._processor.do_resize = self._processor.do_center_crop = False
-            if "interpolate_pos_encoding" in inspect.signature(self._model.forward).parameters:
-                self._options = {"interpolate_pos_encoding": True}
+def _checked(value_range: Any) -> Range:
+    try:
+        low, high = map(float, value_range)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not -math.inf < low < high < math.inf:
+        raise ValueError(f"value_range is {value_range!r}. Pass two numbers, the lesser first.")
+    return low, high
 
-    def prepare(self, picture: Any) -> Tensor:
-        longest = _MAX_ASPECT * min(picture.size)
-        shape = [self._size or min(side, longest) for side in picture.size]
-        # A processor takes a side of 1 or 3 pixels for the channels.
-        picture = picture.resize([max(side, 4) for side in shape])
-        return torch.from_numpy(self._processor([picture], return_tensors="np")["pixel_values"])
 
-    def embed(self, pixels: Tensor) -> Tensor:
-        with torch.no_grad(), full_precision(self._device):
-            output = self._model(pixel_values=pixels.float().to(self._device), **self._options)
-        if self._pools and getattr(output, "pooler_output", None) is not None:
-            return output.pooler_output.flatten(1)
-        states = output.last_hidden_state
-        return states[:, 0] if states.ndim == 3 else states.mean((2, 3))
+def _guess(ranges: list[Range]) -> Range | None:
+    if ends := pictures.spanning(ranges):
+        warnings.warn(
+            f"Grey images of more than 8 bits are scaled from {ends[0]:g} (black) to {ends[1]:g} "
+            f"(white). To embed other images on the same scale, pass value_range={ends}.",
+            stacklevel=3,
+        )
+    return ends
