@@ -63,7 +63,7 @@ def embed_images(
         raise TypeError(
             "images is one file or folder. Pass a list, such as sorted(folder.glob(…))."
         )
-    if len(shape := getattr(images, "shape", ())) == 3 and shape[2] in (3, 4):
+    if tuple(getattr(images, "shape", ()))[2:] in ((3,), (4,)):
         raise TypeError("images is one array of colours. Pass a list that holds it.")
     items, skip_broken = as_items(images, "images"), check_flag(skip_broken, "skip_broken")
     if not items:

@@ -146,7 +146,7 @@ def _is_deep(image: "Image") -> bool:
 def _values(image: "Image") -> np.ndarray:
     """A deep image's values, with NaN for no-data."""
     values = np.array(image, np.float32)
-    marks = np.float32([*_USUAL_NO_DATA, image.info.get("no_data", np.nan)])
+    marks = np.array([*_USUAL_NO_DATA, image.info.get("no_data", np.nan)], np.float32)
     values[np.isin(values, marks) | ~(np.abs(values) < 1e30)] = np.nan
     return values
 

@@ -20,6 +20,10 @@ _CHARACTERS_PER_TOKEN = 32
 class TextNetwork:
     """Embeds texts that have the same number of tokens."""
 
+    _model: Any
+    _tokenizer: Any
+    _limit: int
+
     def __init__(self, encoder: Encoder, settings: TextSettings, device: torch.device) -> None:
         self._encoder, self._settings, self._device = encoder, settings, device
         self._delegate: Any = None
