@@ -1,5 +1,7 @@
 """Tiny encoders with random weights, so that no test needs the hub."""
 
+import json
+import shutil
 import string
 
 import numpy as np
@@ -24,6 +26,33 @@ def save_text_encoder(folder, seed=0):
         torch.manual_seed(seed)
         BertModel(config).save_pretrained(folder)
     return folder
+
+
+def write(folder, files):
+    for name, content in files.items():
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_text(json.dumps(content))
+    return folder
+
+
+def save_modules(bert, folder, pooling=(), files=(), more=(), root=""):
+    """A folder as old versions of sentence-transformers wrote it, with a cased tokenizer."""
+    from transformers import BertTokenizerFast
+
+    shutil.copytree(bert, folder / root)
+    cased = BertTokenizerFast.from_pretrained(bert, do_lower_case=False)
+    cased.save_pretrained(folder / root)
+    parts = [("Transformer", root), ("Pooling", "pool"), *((kind, kind) for kind in more)]
+    modules = [
+        {"name": str(at), "path": path, "type": f"sentence_transformers.models.{kind}"}
+        for at, (kind, path) in enumerate(parts)
+    ]
+    usual = {
+        "modules.json": modules,
+        f"./{root}/sentence_bert_config.json": {"max_seq_length": 48},
+        "pool/config.json": {"word_embedding_dimension": 32, **dict(pooling)},
+    }
+    return write(folder, usual | dict(files))
 
 
 def save_image_encoder(folder):

@@ -10,6 +10,7 @@ import transformers
 from safetensors.torch import load_file, save_file
 from sentence_transformers import SentenceTransformer
 
+from tests.encoders import save_modules, write
 from torchlvs.embed import embed_texts
 from torchlvs.embed.encoder import Encoder
 
@@ -49,13 +50,6 @@ SETTINGS = {
 }
 
 
-def write(folder, files):
-    for name, content in files.items():
-        (folder / name).parent.mkdir(exist_ok=True)
-        (folder / name).write_text(json.dumps(content))
-    return folder
-
-
 def save_network(bert, folder, name, shape, limit=48, **tokenizer):
     kind = getattr(transformers, name)
     torch.manual_seed(0)
@@ -68,24 +62,6 @@ def save_network(bert, folder, name, shape, limit=48, **tokenizer):
         **tokenizer,
     ).save_pretrained(folder)
     return folder
-
-
-def save_modules(bert, folder, pooling=(), files=(), more=(), root=""):
-    """A folder as old versions of sentence-transformers wrote it, with a cased tokenizer."""
-    shutil.copytree(bert, folder / root)
-    cased = transformers.BertTokenizerFast.from_pretrained(bert, do_lower_case=False)
-    cased.save_pretrained(folder / root)
-    parts = [("Transformer", root), ("Pooling", "pool"), *((kind, kind) for kind in more)]
-    modules = [
-        {"name": str(at), "path": path, "type": f"sentence_transformers.models.{kind}"}
-        for at, (kind, path) in enumerate(parts)
-    ]
-    usual = {
-        "modules.json": modules,
-        f"./{root}/{NETWORK}": {"max_seq_length": 48},
-        "pool/config.json": {"word_embedding_dimension": 32, **dict(pooling)},
-    }
-    return write(folder, usual | dict(files))
 
 
 def save_dense(bert, folder, activation="torch.nn.modules.activation.Tanh"):

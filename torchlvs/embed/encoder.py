@@ -96,6 +96,9 @@ class Encoder:
     def load_model(self, device: torch.device, part: str = "AutoModel") -> tuple[Any, list[str]]:
         """Return the network in float32, and the names of the weights that its files lack."""
         options = {**_weight_options(), "revision": self._weights_revision()}
+        if "num_classes" in (stated := self.config.get("model_args") or {}):
+            # timm saves it there, and transformers would pass it twice.
+            options["model_args"] = {key: stated[key] for key in stated.keys() - {"num_classes"}}
         model, report = self.load(part, output_loading_info=True, **options)
         self._absent = sorted(report["missing_keys"], key=lambda key: ("pooler" in key, key))
         self._spoil_absent(model)

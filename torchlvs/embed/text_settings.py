@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchlvs.embed.encoder import Encoder
@@ -92,11 +93,10 @@ def _usual_pooling(config: dict[str, Any]) -> str:
 
 def _unstated_prefix(encoder: Encoder, is_set_like_e5: bool) -> str:
     config, place = encoder.config, encoder.folder and encoder.folder.resolve()
-    own_name = encoder.name
+    names = [Path(encoder.name).name, config.get("_name_or_path")]
     if place:  # the hub's cache has models--OWNER--NAME/snapshots/COMMIT
-        own_name = place.parents[1].name if place.parent.name == "snapshots" else place.name
-        own_name += f" {encoder.folder and encoder.folder.name}"
-    if _E5_NAME.search(f"{own_name} {config.get('_name_or_path')}"):
+        names.append(place.parents[1].name if place.parent.name == "snapshots" else place.name)
+    if _E5_NAME.search(str(names)):
         return _E5_PREFIX
     is_built_like_e5 = (
         config.get("architectures") in _E5_CLASSES
