@@ -80,11 +80,13 @@ def gain(labels: Tensor, squared_error: float) -> float:
     return 1 / (squared_error / float(labels.double().var()) + 1 / len(labels)) / BUDGET
 
 
-def scores(found: np.ndarray, labels: Tensor) -> tuple[float, float]:
-    """The gain and the coverage, from estimates of shape ``(draws, 4)``."""
+def scores(found: np.ndarray, labels: Tensor) -> tuple[float, float, float]:
+    """The gain, the coverage and the relative width, from estimates of shape ``(draws, 4)``."""
     truth = float(labels.double().mean())
     covered = (found[:, 2] <= truth) & (truth <= found[:, 3])
-    return gain(labels, np.mean((found[:, 0] - truth) ** 2)), covered.mean()
+    classical = 3.92 * float(labels.double().std()) * (1 / BUDGET - 1 / len(labels)) ** 0.5
+    width = np.mean(found[:, 3] - found[:, 2]) / classical
+    return gain(labels, np.mean((found[:, 0] - truth) ** 2)), covered.mean(), width
 
 
 def is_high(labels: Tensor) -> Tensor:
@@ -102,10 +104,10 @@ def cheap_guesses(folder: str, name: str, names: Sequence[str]) -> Tensor:
 
 def _print_results(title: str, header: list[str], results: dict[str, list[tuple]]) -> None:
     cells = np.array(list(results.values()))
-    overall = [(geometric_mean(cell[:, 0]), cell[:, 1].mean()) for cell in cells.transpose(1, 0, 2)]
+    overall = [(geometric_mean(cell[:, 0]), *cell[:, 1:].mean(0)) for cell in cells.swapaxes(0, 1)]
     rows = {**results, "mean": overall}.items()
-    lines = ([name, *(f"{gain:.2f} ({cover:.0%})" for gain, cover in row)] for name, row in rows)
-    print_table(["Set", *header], lines, f"{title}: gain (coverage)")
+    lines = ([name, *("{:.2f} ({:.0%}, {:.2f})".format(*s) for s in row)] for name, row in rows)
+    print_table(["Set", *header], lines, f"{title}: gain (coverage, width)")
 
 
 def measure(folder: str, draws: int) -> None:

@@ -48,7 +48,7 @@ def test_every_row_counts_equally_on_average_and_a_tuned_ridge_is_biased():
     for seed in range(400):
         estimator = label(MeanEstimator(pool, seed), labels, 4)
         means.append(estimator.estimate().mean)
-        sample = estimator._gather()[1][0]
+        sample = estimator._gather()[1][0][0]
         tuned.append(refitted_means(sample.fit, sample.labels, [1, 1000]))
     np.testing.assert_allclose(refitted_means(sample.fit, sample.labels, [1]), means[-1], atol=1e-9)
     assert laws.has_mean(means, labels.mean(0))
@@ -71,7 +71,7 @@ def test_it_stays_unbiased_in_rounds_with_predictions_and_unasked_labels():
 
 
 def test_it_stays_unbiased_after_early_labels_early_skips_and_growth(monkeypatch):
-    monkeypatch.setattr("torchlvs.learners.means.estimator._LABELS_FOR_GUESSES", 3)
+    monkeypatch.setattr("torchlvs.learners.means.guesses._FEWEST_LABELS", 3)
     features, labels, means = np.r_[TINY, TINY[::-1] + 1], np.r_[TINY_LABELS, TINY_LABELS + 9], []
     for seed in range(40):
         estimator = MeanEstimator(features[:8], seed)

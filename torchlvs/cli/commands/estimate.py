@@ -18,6 +18,9 @@ from torchlvs.cli.tables.table import counted, listed
 _ADVICE = {
     "Teach them, or skip those that cannot be labelled": "Label them, or type skip",
     "Query more rows": "Extend the sheet",
+    # A sheet has no way to say so.
+    " If they are a uniform random sample, teach them again with random=True.": "",
+    "Otherwise, call query": "Extend the sheet, and label its new rows",
     "queried rows": "selected rows",
 }
 
@@ -25,7 +28,7 @@ _ADVICE = {
 def run(
     context: Context, path: Path, options: SheetOptions, labelling: Labelling
 ) -> dict[str, Any]:
-    """Print an estimate with its 95% interval, for each label column."""
+    """Print an estimate with its 95% confidence interval, for each label column."""
     pairing = pair(context, path, options, labelling)
     if mean_round(pairing) is None:
         raise ValueError(

@@ -13,10 +13,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchlvs.diagnostics.report import wilson_interval
+from torchlvs.devices import HOST
 from torchlvs.diagnostics.sandwich import Sandwich
-
-_Z = 1.96
+from torchlvs.learners.means.interval import Moments
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +27,7 @@ class Estimate:
     Attributes:
         mean: The estimate. That of a share near 0 or 1 may, rarely, lie just outside them.
         standard_error: Its standard error, which is infinite if the labels cannot tell.
-        low: The lower end of a 95% interval.
+        low: The lower end of a 95% confidence interval.
         high: Its upper end.
         num_labels: How many labels it rests on.
         unbiased: Whether its mean over all the draws that could have been made is the true mean.
@@ -57,82 +56,96 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Sampled:
-    """The answered rows of one stratum.
+    """A sample of one stratum, which alone gives an unbiased estimate of that stratum's total.
 
     Attributes:
         num_rows: How many rows the sample was drawn from.
         fit: On the sample, with the constant as its first axis.
         labels: Shape `(k, outputs)`. NaN for a skipped row.
-        guesses: By a linear model of other labels. Their mean over the stratum is zero.
+        guesses: By a linear model of other labels. Their mean over those rows is zero.
+        known: The labels of the stratum's other rows, which count for themselves.
     """
 
     num_rows: int
     fit: Sandwich
     labels: np.ndarray
     guesses: np.ndarray
+    known: np.ndarray
+
+    @classmethod
+    def uniform(
+        cls, num_rows: int, labels: np.ndarray, guesses: np.ndarray, known: np.ndarray
+    ) -> "Sampled":
+        """A simple random sample."""
+        ones = torch.ones(len(labels), dtype=torch.float64, device=HOST)
+        fit = Sandwich(ones[:, None] / num_rows**0.5, ones * num_rows / len(labels), ones[:1])
+        return cls(num_rows, fit, labels, guesses, known)
 
     @property
     def counts(self) -> np.ndarray:
         """How many rows each label counts for in the total."""
         return self.fit.solver[0].numpy() * self.num_rows**0.5
 
+    @property
+    def precision(self) -> float:
+        """The inverse of the total's variance, for residuals of variance one. No label sways it."""
+        # Each fitted slope costs about a label.
+        useful = max(len(self.labels) + 1 - float(self.fit.shares.sum()), 0.5)
+        return useful / self.num_rows**2 / max(1 - len(self.labels) / self.num_rows, 1e-12)
 
-def combine(known: np.ndarray, strata: Sequence[Sampled]) -> tuple[np.ndarray, np.ndarray, int]:
-    """The mean over the rows that can be labelled, its standard error, and degrees of freedom.
 
-    `known` holds the labels that were not drawn, shape `(k, outputs)`.
+def combine(known: np.ndarray, strata: Sequence[Sequence[Sampled]]) -> Moments:
+    """The mean over the rows that can be labelled.
+
+    Args:
+        known: The labels of the strata without a sample, shape `(k, outputs)`.
+        strata: The samples of each other stratum. Each is unbiased given the earlier ones, so
+            they are uncorrelated, and are averaged by their precision.
     """
-    labels = np.concatenate([known, *(stratum.labels for stratum in strata)])
+    samples = [sample for stratum in strata for sample in stratum]
+    parts = [s.precision / sum(t.precision for t in stratum) for stratum in strata for s in stratum]
+    labels = np.concatenate([known, *(s.labels for s in samples), *(s.known for s in samples)])
     first = labels[~np.isnan(labels[:, 0])][0]
-    # In this unit, and from this origin, no square leaves the float range and no digit is lost.
+    # In this unit, and from this origin, no cube leaves the float range and no digit is lost.
     unit = np.nanmax(np.abs(labels - first), axis=0)
     unit[unit == 0] = 1
-    size = float(len(known))
-    for stratum in strata:
-        skipped, weights = np.isnan(stratum.labels[:, 0]), stratum.fit.weights.numpy()
+
+    def residuals(sample: Sampled, origin: np.ndarray) -> np.ndarray:
+        return np.nan_to_num((sample.labels - origin) / unit) - sample.guesses / unit
+
+    size, total = float(len(known)), ((known - first) / unit).sum(0)
+    for part, sample in zip(parts, samples, strict=True):
+        skipped, weights = np.isnan(sample.labels[:, 0]), sample.fit.weights.numpy()
         # A fit on few rows can give any count, and this is a divisor.
-        least = stratum.num_rows * weights[~skipped].sum() / weights.sum() / 2
-        size += max(least, stratum.num_rows - stratum.counts[skipped].sum())
-
-    def residuals(stratum: Sampled, origin: np.ndarray) -> np.ndarray:
-        return np.nan_to_num((stratum.labels - origin) / unit) - stratum.guesses / unit
-
-    total = ((known - first) / unit).sum(0) + sum(s.counts @ residuals(s, first) for s in strata)
+        least = sample.num_rows * weights[~skipped].sum() / weights.sum() / 2
+        size += part * max(least, sample.num_rows - sample.counts[skipped].sum())
+        size += part * len(sample.known)
+        total += part * sample.counts @ residuals(sample, first)
+        total += part * ((sample.known - first) / unit).sum(0)
     mean = first + unit * total / size
-    sizes = [_sizes(stratum.fit, residuals(stratum, mean)) for stratum in strata]
-    # A stratum too small to have residuals takes those of the others.
-    checked = np.concatenate([known[:0], *(part for part in sizes if np.isfinite(part).all())])
+
+    misses = [_misses(sample.fit, residuals(sample, mean)) for sample in samples]
+    # A sample too small to have residuals takes the size of the others'.
+    checked = np.concatenate([known[:0], *(miss for miss in misses if np.isfinite(miss).all())])
     typical = np.sqrt(np.square(checked).mean(0)) if len(checked) else np.inf
-    variance, freedom = np.zeros(len(first)), 0
-    for stratum, part in zip(strata, sizes, strict=True):
-        randomness = 1 - 1 / stratum.fit.weights.numpy()
+    variance, skew, freedom, squared_counts = np.zeros(len(first)), np.zeros(len(first)), 0, 0.0
+    for part, sample, miss in zip(parts, samples, misses, strict=True):
+        randomness = 1 - 1 / sample.fit.weights.numpy()
         drawn = randomness > 0
-        squares = np.square(np.where(np.isfinite(part), part, typical))[drawn]
-        variance += (np.square(stratum.counts) * randomness)[drawn] @ squares
-        freedom += max(0, int(drawn.sum() - float(stratum.fit.shares.sum())))
-    return mean, unit * np.sqrt(variance) / size, freedom
+        counts, randomness, miss = part * sample.counts[drawn], randomness[drawn], miss[drawn]
+        variance += (counts**2 * randomness) @ np.square(np.where(np.isfinite(miss), miss, typical))
+        skew += (counts**3 * randomness**2) @ np.nan_to_num(miss * miss * miss)
+        squared_counts += counts**2 @ randomness
+        freedom += max(0, int(drawn.sum() - float(sample.fit.shares.sum())))
+    slope = np.divide(skew, variance, out=np.zeros_like(skew), where=variance > 0)
+    # A random sample with this variance leaves out `odds` rows for each that it takes.
+    odds = squared_counts / size
+    blind = 1 / math.log1p(1 / odds) / size if odds else 0.0
+    return Moments(mean, unit * np.sqrt(variance) / size, unit * slope / size, freedom, blind)
 
 
-def _sizes(fit: Sandwich, labels: np.ndarray) -> np.ndarray:
-    """Between the left-out residuals, whose intervals are too wide, and the unbiased sizes."""
+def _misses(fit: Sandwich, labels: np.ndarray) -> np.ndarray:
+    """Residuals between the left-out ones, whose intervals are too wide, and the unbiased ones."""
     targets = torch.from_numpy(labels)
-    return (fit.sizes(targets) * fit.sizes(targets, cautious=False)).sqrt().numpy()
-
-
-def interval(
-    mean: float, error: float, freedom: int, count: int, is_share: bool
-) -> tuple[float, float]:
-    """A 95% interval, for an estimate from `count` labels that leave some rows unlabelled."""
-    if not is_share:
-        # Student's quantile, to second order in 1/freedom.
-        freedom = max(freedom, 1)
-        quantile = (
-            12.71 if freedom == 1 else _Z + 2.372 / freedom + 2.823 / freedom**2 + 2.6 / freedom**3
-        )
-        return mean - quantile * error, mean + quantile * error
-    if math.isinf(error):
-        return min(0.0, mean), max(1.0, mean)
-    # The model may have missed no label by luck, so some doubt is added to what the misses show.
-    share = min(max(mean, 0.5 / count), 1 - 0.5 / count)
-    low, high = wilson_interval(mean, share * (1 - share) / (error**2 + 0.5 / count**2))
-    return min(low, mean), max(high, mean)
+    sizes = (fit.sizes(targets) * fit.sizes(targets, cautious=False)).sqrt()
+    return sizes.copysign(fit.residuals(targets)).numpy()

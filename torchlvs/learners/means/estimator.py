@@ -3,7 +3,8 @@
 import heapq
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -11,29 +12,35 @@ import numpy as np
 import torch
 
 from torchlvs.checks import as_float64
-from torchlvs.devices import HOST
 from torchlvs.diagnostics.sandwich import Sandwich
-from torchlvs.heads.ridge import RidgeHead
 from torchlvs.learners.base import Learner
 from torchlvs.learners.labels import as_numbers, check_same_shape
-from torchlvs.learners.means.estimate import Estimate, Sampled, combine, interval
+from torchlvs.learners.means.estimate import Estimate, Sampled, combine
+from torchlvs.learners.means.guesses import cross_fitted_guesses, held_out_guesses
+from torchlvs.learners.means.interval import interval
 from torchlvs.learners.means.regressors import Regressors
-from torchlvs.learners.means.stratum import Stratum
+from torchlvs.learners.means.stratum import RandomSample, Stratum
 from torchlvs.pool import Pool, factors_of
+from torchlvs.seeds import random_stream
+from torchlvs.sources.positions import check_aligned
 from torchlvs.sources.reading import as_source
 
-# The fewest labels that are worth a model of their own, and that an interval can rely on.
-_LABELS_FOR_GUESSES, _LABELS_FOR_INTERVAL = 20, 30
+# The fewest labels that an interval can rely on.
+_LABELS_FOR_INTERVAL = 30
+_IF_RANDOM = "If they are a uniform random sample, teach them again with random=True."
 
-# The latest regressors of a whole pool, with their predictions, for the next estimator on it.
-_LATEST: WeakKeyDictionary[Pool, tuple[np.ndarray, Regressors]] = WeakKeyDictionary()
+# The latest regressors of a pool, with their gaps and predictions, for the next estimator on it.
+# Those with gaps and those without have a place each.
+_LATEST: WeakKeyDictionary[Pool, dict[bool, tuple[np.ndarray, np.ndarray, Regressors]]]
+_LATEST = WeakKeyDictionary()
 
 
 class MeanEstimator(Learner):
     """Estimates a pool's mean label, or the share of `True`, from few labels and without bias.
 
-    The features only lower the variance. The estimate stays exactly unbiased in any number of
-    rounds, as long as every queried row gets its label; `estimate` says when it is not.
+    This is model-assisted estimation, and with `predictions` prediction-powered inference: the
+    model only lowers the variance. The estimate stays exactly unbiased in any number of rounds,
+    as long as every queried row gets its label; `estimate` says when it is not.
 
     Args:
         features_or_pool: Embeddings or a numeric table, of any kind that `Pool` takes.
@@ -58,8 +65,45 @@ class MeanEstimator(Learner):
     ) -> None:
         super().__init__(features_or_pool, seed)
         self._predictions = _as_predictions(predictions, self._rows.num_rows)
+        check_aligned(predictions, "predictions", self._rows.source)
         self._strata: list[Stratum] = []
         self._regressors: dict[tuple[int, int, tuple[int, ...]], Regressors] = {}
+
+    def teach(self, rows: Any, labels: Any, *, random: bool = False) -> None:
+        """Record one label for each row, queried or not. Teaching a row again corrects it.
+
+        Args:
+            rows: Positions in the pool.
+            labels: Numbers or booleans, or a row of them for each.
+            random: Whether you drew these rows uniformly at random, from the pool or from its
+                unlabelled rows. They then speak for the whole pool, where other rows that were
+                not queried count only for themselves. It can be said of rows taught earlier.
+        """
+        strata = self._with_random(rows, random)
+        super().teach(rows, labels)
+        self._strata = strata
+
+    def skip(self, rows: Any, *, random: bool = False) -> None:
+        """Never ask for these rows again. To skip a row that has a label, first forget it.
+
+        Args:
+            rows: Positions in the pool.
+            random: Whether they are the rows of your random sample that cannot be labelled.
+        """
+        strata = self._with_random(rows, random)
+        super().skip(rows)
+        self._strata = strata
+
+    def forget(self, rows: Any) -> None:
+        """Take back these rows' labels, skips or open queries, so that they can be asked for.
+
+        They stay in their sample, unless it is a random one of yours that is forgotten whole.
+        """
+        super().forget(rows)
+        self._strata = [
+            replace(s, random=tuple(r for r in s.random if any(map(self._is_answered, r.rows))))
+            for s in self._strata
+        ]
 
     def grow(self, more_features: Any, predictions: Any = None) -> None:
         """Append rows, with their predictions if the earlier rows have any.
@@ -75,6 +119,7 @@ class MeanEstimator(Learner):
         is_pool = isinstance(more_features, Pool)
         source = factors_of(more_features).rows.source if is_pool else as_source(more_features)
         more = _as_predictions(predictions, source.num_rows)
+        check_aligned(predictions, "predictions", source)
         if more.shape[1] != self._predictions.shape[1]:
             raise ValueError(
                 f"predictions has {more.shape[1]} columns. Pass {self._predictions.shape[1]}, as "
@@ -87,33 +132,20 @@ class MeanEstimator(Learner):
         """The mean over the pool's rows, skipped ones aside. It warns if it is not unbiased."""
         if not self._labels:
             raise ValueError("There is no label yet. Call query, and teach the rows' labels.")
-        known, samples, used, biases = self._gather()
+        known, strata, used, biases = self._gather()
         labels = self._labels_of(used)
         is_whole = len(self._labels) + len(self._skipped) == self._rows.num_rows
-        if samples or is_whole or 0 in map(self._num_unanswered, self._strata):
-            mean, error, freedom = combine(self._labels_of(known), samples)
-        else:
-            mean, freedom = labels.mean(0), len(labels) - 1
-            left = 1 - len(labels) / (self._rows.num_rows - len(self._skipped))
-            spread = labels.std(0, ddof=1) if freedom else np.full_like(mean, math.inf)
-            error = spread * (left / len(labels)) ** 0.5
+        if not (strata or is_whole or 0 in map(self._num_unanswered, self._strata)):
+            num_rows = self._rows.num_rows - len(self._skipped)
+            known, strata = [], [[Sampled.uniform(num_rows, labels, 0 * labels, labels[:0])]]
             biases = [
                 "No label comes from a query, so this is their plain mean. It holds only if their "
-                "rows were picked at random. For an estimate without that condition, call query."
+                f"rows were picked at random. {_IF_RANDOM} Otherwise, call query."
             ]
-        low, high, notes = mean.copy(), mean.copy(), []
-        if not is_whole:
-            for output, column in enumerate(labels.T):
-                is_share = bool(np.isin(column, (0, 1)).all())
-                ends = interval(mean[output], error[output], freedom, len(used), is_share)
-                low[output], high[output] = ends
-            if freedom + 1 < _LABELS_FOR_INTERVAL:
-                notes.append("With so few labels, the interval is only a rough guide.")
-        if unused := len(self._labels) - len(used):
-            notes.append(
-                f"{unused} labels are not used yet. Rows that are taught unasked after a query "
-                "would bias the mean, so they count only once the draw reaches them."
-            )
+        moments = combine(self._labels_of(known), strata)
+        mean, error = moments.mean, moments.error
+        low, high = (mean.copy(), mean.copy()) if is_whole else interval(moments, labels)
+        notes = [] if is_whole else self._notes(strata, labels, moments.freedom)
         for bias in biases:
             warnings.warn(f"The estimate may be biased. {bias}", stacklevel=2)
         figures: list[Any] = [mean, error, low, high]
@@ -141,11 +173,45 @@ class MeanEstimator(Learner):
             )
         return estimator
 
+    def _notes(self, strata: list[list[Sampled]], used: np.ndarray, freedom: int) -> list[str]:
+        """What an estimate from these labels should be read with, besides any bias."""
+        aside = sum(min(len(sample.known) for sample in stratum) for stratum in strata)
+        unused, constant = len(self._labels) - len(used), used[0, np.ptp(used, axis=0) == 0]
+        notes = {
+            "With so few labels, the interval is only a rough guide.": (
+                freedom + 1 < _LABELS_FOR_INTERVAL
+            ),
+            "An output is always 0, or always 1, so its interval is that of a proportion. It does "
+            "not hold if other values can occur.": np.isin(constant, (0, 1)).any(),
+            "An output has one value so far, so nothing tells how far others may lie from it.": (
+                not np.isin(constant, (0, 1)).all()
+            ),
+            f"{aside} labels were not drawn for this estimate, so they count only "
+            f"for themselves. {_IF_RANDOM}": 2 * aside > len(used),
+            f"{unused} labels are not used yet. Rows that are taught unasked after a sample would "
+            "bias the mean, so they count only once the draw reaches them.": unused,
+        }
+        return [note for note, applies in notes.items() if applies]
+
+    def _with_random(self, rows: Any, random: bool) -> list[Stratum]:
+        """The strata once these rows, if `random`, are a sample."""
+        if not isinstance(random, bool | np.bool_):
+            raise TypeError(f"random is {random!r}. Pass True or False, for all rows of the call.")
+        if not random:
+            return self._strata
+        strata, earlier = self._all_strata(), set(self._unavailable().tolist())
+        new = set(self._check_rows(rows))
+        if new <= earlier:
+            # Said after the fact. Queried rows are a sample already, and must not count twice.
+            new, earlier = new.difference(*(self._order(s, s.size) for s in strata)), set()
+            new -= self._pending.keys()
+        return [stratum.with_random(new, earlier) for stratum in strata]
+
     def _choose(self, count: int) -> np.ndarray:
         strata, taken = self._all_strata(), set(self._unavailable().tolist())
         # Rows that were forgotten still belong to the sample, so they come first.
-        asked = [[*s.aside, *self._order(s, s.size)] for s in strata]
-        chosen = [row for rows in asked for row in rows if row not in taken][:count]
+        asked = (row for s in strata for row in [*s.aside, *self._order(s, s.size), *s.random_rows])
+        chosen = [row for row in dict.fromkeys(asked) if row not in taken][:count]
         taken.update(chosen)
         inside = np.fromiter(taken, dtype=np.int64, count=len(taken))
         used = [int(((inside >= s.start) & (inside < s.stop)).sum()) for s in strata]
@@ -159,13 +225,17 @@ class MeanEstimator(Learner):
         return np.array(chosen, dtype=np.int64)
 
     def _all_strata(self) -> list[Stratum]:
-        """Those drawn from, and one more for any rows that have joined since."""
+        """Those sampled from, and one more for any rows that have joined since."""
         strata = list(self._strata)
-        while strata and not strata[-1].sizes:
+        while strata and not (strata[-1].sizes or strata[-1].random):
             strata.pop()
         start, stop = strata[-1].stop if strata else 0, self._rows.num_rows
-        aside = tuple(sorted(row for row in {*self._labels, *self._skipped} if row >= start))
-        return [*strata, Stratum(start, stop, aside)] if start < stop else strata
+        strata += [Stratum(start, stop, ())] if start < stop else []
+        for number, stratum in enumerate(strata):
+            if not stratum.sizes:
+                aside = stratum.inside({*self._labels, *self._skipped, *stratum.random_rows})
+                strata[number] = replace(stratum, aside=tuple(sorted(aside)))
+        return strata
 
     def _order(self, stratum: Stratum, count: int) -> list[int]:
         if not count:
@@ -178,39 +248,42 @@ class MeanEstimator(Learner):
         if key not in self._regressors:
             before, after = np.arange(stratum.start), np.arange(stratum.stop, self._rows.num_rows)
             gaps = np.concatenate([before, np.array(stratum.aside, dtype=np.int64), after])
-            pool = None if len(gaps) else self._given_pool
-            latest = None if pool is None else _LATEST.get(pool)
-            if latest is not None and np.array_equal(latest[0], self._predictions):
-                found = latest[1]
-            else:
-                factors = None if pool is None else factors_of(pool)
-                found = Regressors(self._rows, gaps, self._predictions, factors)
-            if pool is not None:
-                _LATEST[pool] = self._predictions, found
-            self._regressors[key] = found
+            pool = self._given_pool
+            latest = {} if pool is None else _LATEST.setdefault(pool, {})
+            found = latest.get(len(gaps) > 0)
+            if found is None or not all(map(np.array_equal, found[:2], (gaps, self._predictions))):
+                factors = None if pool is None or len(gaps) else factors_of(pool)
+                regressors = Regressors(self._rows, gaps, self._predictions, factors)
+                found = latest[len(gaps) > 0] = gaps, self._predictions, regressors
+            self._regressors[key] = found[2]
         return self._regressors[key]
 
-    def _gather(self) -> tuple[list[int], list[Sampled], list[int], list[str]]:
-        """The rows that stand for themselves, the samples, all rows used, and causes of bias."""
+    def _gather(self) -> tuple[list[int], list[list[Sampled]], list[int], list[str]]:
+        """Unsampled strata's labelled rows, the others' samples, all rows used, causes of bias."""
         known: list[int] = []
         used: list[int] = []
-        samples, unanswered, unsampled, skipped = [], 0, 0, 0
+        strata, unanswered, unsampled, skipped = [], 0, 0, 0
         for stratum in self._all_strata():
-            taught = [row for row in self._labels if stratum.start <= row < stratum.stop]
             missing = self._num_unanswered(stratum)
             sample = self._sample_in_use(stratum) if missing else np.empty(0, dtype=np.int64)
-            rows = stratum.in_pool(sample).tolist()
-            drawn = [row for row in rows if row in self._labels]
-            own = [row for row in stratum.aside if row in self._labels] if drawn else taught
-            known += own
-            used += own
-            if not drawn:
+            # Each sample with the rows that were set aside for it, and its own.
+            samples: list[tuple[Sampled, tuple[int, ...], Sequence[int]]] = []
+            if self._labelled(rows := stratum.in_pool(sample).tolist()):
+                samples.append((self._queried(stratum, sample, used), stratum.aside, rows))
+            for random in stratum.random if missing else ():
+                if self._labelled(random.rows):
+                    samples.append((self._random(stratum, random), random.aside, random.rows))
+            if not samples:
+                known += (taught := stratum.inside(self._labels))
+                used += taught
                 unsampled += missing
                 continue
-            samples.append(self._sampled(stratum, sample, used))
-            used += drawn
-            skipped += self._late_skips(stratum)
-            unanswered += sum(not self._is_answered(row) for row in [*stratum.aside, *rows])
+            strata.append([sampled for sampled, _, _ in samples])
+            needed = dict.fromkeys(row for _, aside, rows in samples for row in [*aside, *rows])
+            used += self._labelled(needed)
+            unanswered += sum(not self._is_answered(row) for row in needed)
+            early = set.intersection(*(set(aside) for _, aside, _ in samples))
+            skipped += len(stratum.inside(self._skipped.keys() - early))
         causes = {
             f"{unanswered} queried rows have no label yet, and are taken to be like the others. "
             "Teach them, or skip those that cannot be labelled.": unanswered,
@@ -219,7 +292,7 @@ class MeanEstimator(Learner):
             f"{unsampled} rows that joined the pool later are left out, since none of them has "
             "been drawn and labelled. Query more rows.": unsampled,
         }
-        return known, samples, used, [cause for cause, count in causes.items() if count]
+        return known, strata, used, [cause for cause, count in causes.items() if count]
 
     def _sample_in_use(self, stratum: Stratum) -> np.ndarray:
         """The order, up to the end of the last query that has an answer."""
@@ -234,12 +307,13 @@ class MeanEstimator(Learner):
         size = next(size for size in stratum.sizes if size > last)
         # Queries pass over answered rows, so a few more may be labelled. Their number is random,
         # and would cost the exactness; after a skip that is gone anyway.
-        if self._late_skips(stratum):
+        if stratum.inside(self._skipped.keys() - set(stratum.aside)):
             while size < len(rows) and self._is_answered(rows[size]):
                 size += 1
         return order[:size]
 
-    def _sampled(self, stratum: Stratum, sample: np.ndarray, others: list[int]) -> Sampled:
+    def _queried(self, stratum: Stratum, sample: np.ndarray, earlier: list[int]) -> Sampled:
+        """The stratum's own draw. `earlier` are the labelled rows of the strata before it."""
         regressors = self._regressors_of(stratum)
         weights, shares = stratum.design(sample, regressors, self.seed)
         answered = np.array([self._is_answered(row) for row in stratum.in_pool(sample).tolist()])
@@ -249,29 +323,39 @@ class MeanEstimator(Learner):
             # With every row asked for, all weigh 1, and yet the answered ones are a sample.
             weights *= 1 if (drawn & answered).any() else stratum.num_rows / answered.sum()
         sample, weights = sample[answered], weights[answered]
-        rows = stratum.in_pool(sample)
-        labels = self._labels_of(rows.tolist())
-        guesses = np.zeros_like(labels)
-        if len(others) >= _LABELS_FOR_GUESSES:
-            # These labels owe nothing to this stratum's draw, so a model may be tuned on them.
-            anchor = stratum.in_pool(np.zeros(1, dtype=np.int64))
-            features = regressors.centred(np.concatenate([others, rows]), anchor)
-            head = RidgeHead(features.shape[1], labels.shape[1], device=HOST, dtype=torch.float64)
-            head.fit(features[: len(others)], self._labels_of(others))
-            guesses = (features[len(others) :] @ head.weight.T).numpy()
+        rows, own = stratum.in_pool(sample).tolist(), self._labelled(stratum.aside)
+        anchor = stratum.in_pool(np.zeros(1, dtype=np.int64))
+        features = regressors.centred(np.array([*earlier, *own, *rows]), anchor)
+        guesses = held_out_guesses(features, self._labels_of([*earlier, *own]))
         whitened = regressors.whitened(sample, len(shares))
         fit = Sandwich(whitened, torch.from_numpy(weights), torch.from_numpy(shares))
-        return Sampled(stratum.num_rows, fit, labels, guesses)
+        return Sampled(stratum.num_rows, fit, self._labels_of(rows), guesses, self._labels_of(own))
 
-    def _late_skips(self, stratum: Stratum) -> int:
-        """How many of the rows that could be drawn are skipped."""
-        late = self._skipped.keys() - set(stratum.aside)
-        return sum(stratum.start <= row < stratum.stop for row in late)
+    def _random(self, stratum: Stratum, sample: RandomSample) -> Sampled:
+        """A sample of the user's, as a cross-fitted difference estimator."""
+        rows = [row for row in sample.rows if self._is_answered(row)]
+        aside = {row for row in sample.aside if self._is_answered(row)}
+        if self._skipped.keys().isdisjoint(rows):  # or else those speak for the skipped rows
+            aside.update(stratum.inside(self._skipped))
+        # Rows picked by hand may be the judge's very mistakes, so only random ones train the model.
+        trained = [*(row for row in stratum.random_rows if row in aside), *rows]
+        features = self._regressors_of(replace(stratum, aside=())).centred(
+            np.array([*trained, *aside.difference(trained)]), np.array([stratum.start])
+        )
+        # Centred on the rows outside the sample, which are those that the model speaks for.
+        num_rows = stratum.stop - stratum.start - len(aside)
+        features = features[: len(trained)] + features.sum(0) / max(num_rows - len(rows), 1)
+        rng = random_stream(self.seed, "folds", stratum.start)
+        guesses = cross_fitted_guesses(features, self._labels_of(trained), len(rows), rng)
+        guesses -= guesses.sum(0) / num_rows  # the sampled rows themselves need no guess
+        known = self._labels_of(self._labelled(sample.aside))
+        return Sampled.uniform(num_rows, self._labels_of(rows), guesses, known)
 
     def _num_unanswered(self, stratum: Stratum) -> int:
-        answered = [*self._labels, *self._skipped]
-        inside = sum(stratum.start <= row < stratum.stop for row in answered)
-        return stratum.stop - stratum.start - inside
+        return stratum.stop - stratum.start - len(stratum.inside([*self._labels, *self._skipped]))
+
+    def _labelled(self, rows: Iterable[int]) -> list[int]:
+        return [row for row in rows if row in self._labels]
 
     def _is_answered(self, row: int) -> bool:
         return row in self._labels or row in self._skipped
@@ -322,7 +406,7 @@ def _allot(count: int, strata: list[Stratum], used: list[int]) -> list[int]:
     shares = [0] * len(strata)
 
     def claim(number: int) -> tuple[float, int, int]:
-        size = strata[number].size + shares[number]
+        size = strata[number].size + len(strata[number].random_rows) + shares[number]
         return (
             math.sqrt(size * (size + 1)) / strata[number].num_rows,
             -strata[number].num_rows,

@@ -5,7 +5,7 @@ and more labels want less of a ridge. So as the budget grows, new cores are draw
 the others count for themselves alone. They are independent of the priorities, so that is exact.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -40,6 +40,19 @@ class Core:
 
 
 @dataclass(frozen=True)
+class RandomSample:
+    """Rows that the user drew uniformly, as sorted positions in the pool.
+
+    Attributes:
+        aside: The stratum's rows that were answered or queried earlier. They count for themselves.
+        rows: A simple random sample of the others.
+    """
+
+    aside: tuple[int, ...]
+    rows: tuple[int, ...]
+
+
+@dataclass(frozen=True)
 class Stratum:
     """Rows that joined the pool together, and are sampled apart from the others.
 
@@ -49,6 +62,7 @@ class Stratum:
         aside: Those that were taught or skipped before its first query, and so are never drawn.
         sizes: The size of its sample after each query.
         cores: Their rows, like all positions in the sample, count only the rows that can be drawn.
+        random: The user's own samples of it, oldest first.
     """
 
     start: int
@@ -56,6 +70,7 @@ class Stratum:
     aside: tuple[int, ...]
     sizes: tuple[int, ...] = ()
     cores: tuple[Core, ...] = ()
+    random: tuple[RandomSample, ...] = ()
 
     @property
     def num_rows(self) -> int:
@@ -66,6 +81,28 @@ class Stratum:
     def size(self) -> int:
         """How many have been."""
         return self.sizes[-1] if self.sizes else 0
+
+    @property
+    def random_rows(self) -> list[int]:
+        """Those of the user's own samples."""
+        return [row for sample in self.random for row in sample.rows]
+
+    def inside(self, rows: Iterable[int]) -> list[int]:
+        """Those of these pool positions that belong to it."""
+        return [row for row in rows if self.start <= row < self.stop]
+
+    def with_random(self, rows: set[int], earlier: set[int]) -> "Stratum":
+        """The stratum with a uniform sample of the pool, or of its rows outside `earlier`."""
+        last = self.random[-1] if self.random else RandomSample((), ())
+        seen = {*last.aside, *last.rows}
+        aside = seen.union(self.inside(earlier))
+        if not (new := set(self.inside(rows)) - aside):
+            return self
+        if aside == seen:  # nothing came between, so the two are one sample
+            merged = RandomSample(last.aside, tuple(sorted(new.union(last.rows))))
+            return replace(self, random=(*self.random[:-1], merged))
+        sample = RandomSample(tuple(sorted(aside)), tuple(sorted(new)))
+        return replace(self, random=(*self.random, sample))
 
     def in_pool(self, positions: np.ndarray) -> np.ndarray:
         """Positions in the sample as positions in the pool."""
@@ -111,13 +148,27 @@ class Stratum:
     def to_dict(self) -> dict[str, Any]:
         """As JSON values."""
         cores = [{**vars(core), "rows": list(core.rows)} for core in self.cores]
-        return {**vars(self), "aside": list(self.aside), "sizes": list(self.sizes), "cores": cores}
+        stored = {"start": self.start, "stop": self.stop, "aside": list(self.aside)}
+        random = [{"aside": list(one.aside), "rows": list(one.rows)} for one in self.random]
+        drawn = {"sizes": list(self.sizes), "cores": cores}
+        return stored | drawn | ({"random": random} if random else {})
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any], start: int, pool_size: int) -> "Stratum":
         """Undo `to_dict`, for a stratum that must begin at `start`."""
         stop = check_integer(stored["stop"], "stop", start + 1)
-        aside = tuple(sorted(as_row_indices(stored["aside"], "aside", stop).tolist()))
+
+        def positions(record: Mapping[str, Any], key: str) -> tuple[int, ...]:
+            rows = tuple(sorted(as_row_indices(record[key], key, stop).tolist()))
+            if rows and rows[0] < start:
+                raise ValueError("its draws do not fit the pool")
+            return rows
+
+        aside = positions(stored, "aside")
+        random = tuple(
+            RandomSample(positions(one, "aside"), positions(one, "rows"))
+            for one in stored.get("random", ())
+        )
         num_rows = stop - start - len(aside)
         sizes = tuple(check_integer(size, "sizes") for size in stored["sizes"])
         cores = tuple(
@@ -129,10 +180,11 @@ class Stratum:
             )
             for core in stored["cores"]
         )
-        fits = stored["start"] == start <= min(aside, default=start) and stop <= pool_size
+        fits = stored["start"] == start and stop <= pool_size
+        fits &= all(one.rows and set(one.rows).isdisjoint(one.aside) for one in random)
         if not fits or max(sizes, default=0) > num_rows or bool(sizes) != bool(cores):
             raise ValueError("its draws do not fit the pool")
-        return cls(start, stop, aside, sizes, cores)
+        return cls(start, stop, aside, sizes, cores, random)
 
     def _is_outgrown(self, size: int, shares: np.ndarray, regressors: Regressors) -> bool:
         last = self.cores[-1]
