@@ -16,6 +16,8 @@ import torchlvs
 from tests.callback.frameworks import FRAMEWORKS
 from tests.callback.launch import ROOT, SMALL_BACKBONE
 from tests.callback.training import DATASET, INPUTS, TARGETS, Model, fit, new_trainer, raw_inputs
+from tests.data import renaming
+from tests.hf import on_two_ranks
 from torchlvs.callback.embedding import _align_buffers
 
 RANK = int(os.environ.get("RANK", 0))  # pytest imports this file too, for doctests
@@ -137,6 +139,8 @@ if __name__ == "__main__":
             for name, run in FRAMEWORKS.items()
             for adaptive in (True, False)
         },
+        "objectives": on_two_ranks.objectives(),
+        "renamed": renaming.rows_under_each_rename(),
         "uneven": uneven_batches(),
         "buffers": transposed_buffers(),
         "recipe": recipe(),

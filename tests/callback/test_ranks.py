@@ -76,6 +76,27 @@ def test_under_each_framework_the_ranks_serve_each_epoch_once_and_resume(ranks, 
             assert np.abs(counts - 1 / weights).max() < 1 < counts.max()
 
 
+def test_the_trainers_step_on_two_ranks_is_the_plain_one(ranks):
+    for rank in ranks:
+        assert len(rank["objectives"]["steps"]) == 4
+        for ours, plain in rank["objectives"]["steps"]:
+            assert (ours - plain).norm() < 1e-4 * plain.norm()
+
+
+def test_the_trainer_refuses_on_both_ranks_what_one_has_seen(ranks):
+    for rank in ranks:
+        at_first, later = rank["objectives"]["refusals"]
+        assert "as with class weights" in at_first
+        assert "differed from the plain mean" in later
+
+
+def test_after_a_rename_upstream_the_ranks_are_warned_and_serve_the_same_shards(ranks):
+    for name in ranks[0]["renamed"]:
+        (first, warned), (second, _) = (rank["renamed"][name] for rank in ranks)
+        assert sorted(first + second) == list(range(24)), name
+        assert warned == (name != "nothing"), name
+
+
 def test_one_rank_holds_the_observations_of_all_even_from_uneven_batches(ranks):
     np.testing.assert_array_equal(ranks[0]["uneven"], [0.5, 1.5, 2.5, 3.5, 4.5, np.nan])
 
