@@ -179,3 +179,12 @@ def test_a_step_never_waits_for_the_device_and_the_sums_survive_leaving_it(accel
         there(*moved)
     assert seen.synchronisations + seen.uploads == []
     torch.testing.assert_close(there.cpu().compute(), here(*batch))
+
+
+def test_axes_that_flattening_would_mix_up_are_refused():
+    values, weight = torch.randn(4, 2, 3), torch.ones(4)
+    with pytest.raises(ValueError, match=r"\(4, 2, 3\) and target \(4, 3, 2\)"):
+        WeightedMeanSquaredError().update(values, values.mT, weight)
+    with pytest.raises(ValueError, match="pool any further axes"):
+        WeightedAccuracy().update(values, torch.zeros(4).long(), weight)
+    assert WeightedMeanSquaredError()(values, values.flatten(1), weight) == 0

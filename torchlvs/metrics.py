@@ -66,12 +66,11 @@ class _WeightedMetric(Metric):
 
     def _checked(self, preds: Tensor, target: Tensor, weight: Tensor) -> tuple[Tensor, ...]:
         """Three matrices with a row for each example, on the metric's device."""
+        given, axes = _shapes(preds, target), (_output_axes(preds), _output_axes(target))
         preds, target = (_as_columns(values) for values in (preds, target))
-        if preds.shape != target.shape:
-            raise ValueError(
-                f"preds has shape {tuple(preds.shape)} and target {tuple(target.shape)}. Pass one "
-                "prediction for each target."
-            )
+        # Flattening would pair the wrong entries of (n, channels, time) and (n, time, channels).
+        if preds.shape != target.shape or (min(map(len, axes)) > 1 and axes[0] != axes[1]):
+            raise ValueError(f"{given} Pass one prediction for each target.")
         if target.is_cpu:
             check_finite(target, "target")
         else:
@@ -91,12 +90,12 @@ class _WeightedMetric(Metric):
         self, preds: Tensor, target: Tensor, num_classes: int | None, threshold: float | None
     ) -> tuple[Tensor, Tensor]:
         """The predicted and the true class of each example, as int64 on the metric's device."""
+        given = _shapes(preds, target)
+        if len(_output_axes(preds)) > 1:
+            raise ValueError(f"{given} Pass one score for each class: pool any further axes.")
         preds, target = _as_columns(preds), _as_columns(target)
         if target.shape != (len(preds), 1):
-            raise ValueError(
-                f"preds has shape {tuple(preds.shape)} and target {tuple(target.shape)}. Pass one "
-                "class for each row of preds."
-            )
+            raise ValueError(f"{given} Pass one class for each row of preds.")
         self._refuse(preds, preds.isnan(), "preds", "Look for what made the model diverge.")
         if preds.shape[1] > 1:
             if num_classes not in (None, preds.shape[1]):
@@ -380,6 +379,14 @@ def _widened(values: Tensor, device: torch.device) -> Tensor:
     if device_for(device, torch.float64) == device:
         return values.to(device).double()
     return values.float().to(device)
+
+
+def _shapes(preds: Tensor, target: Tensor) -> str:
+    return f"preds has shape {tuple(preds.shape)} and target {tuple(target.shape)}."
+
+
+def _output_axes(values: Tensor) -> list[int]:
+    return [size for size in values.shape[1:] if size > 1]
 
 
 def _as_columns(values: Tensor) -> Tensor:

@@ -201,8 +201,14 @@ def test_a_watched_model_and_its_sampler_can_be_copied():
 
 @pytest.mark.parametrize(
     ("layer", "shape"),
-    [(nn.Linear(3, 2), (5, 3)), (nn.Linear(3, 2), (5, 4, 3)), (nn.Conv2d(3, 2, 1), (5, 3, 4, 2))],
-    ids=["rows", "tokens", "pixels"],
+    [
+        (nn.Linear(3, 2), (5, 3)),
+        (nn.Linear(3, 2), (5, 4, 3)),
+        (nn.Conv2d(3, 2, 1), (5, 3, 4, 2)),
+        (nn.ConvTranspose1d(3, 2, 1), (5, 3, 4)),
+        (nn.Sequential(nn.Conv2d(3, 2, 1)), (5, 3, 4, 2)),
+    ],
+    ids=["rows", "tokens", "pixels", "transposed", "in a container"],
 )
 def test_a_sketch_is_linear_in_the_layers_gradient(layer, shape):
     sampler = LeveragedVolumeSampler(range(40), 40, adaptive=True)
@@ -213,7 +219,8 @@ def test_a_sketch_is_linear_in_the_layers_gradient(layer, shape):
         losses = (outputs - torch.randn_like(outputs)).square().flatten(1).sum(1)
         sampler.observe(range(5), losses)
         losses.sum().backward(retain_graph=True)
-        gradients += [torch.autograd.grad(x, layer.weight, retain_graph=True)[0] for x in losses]
+        weight = next(layer.parameters())
+        gradients += [torch.autograd.grad(x, weight, retain_graph=True)[0] for x in losses]
     gradients = torch.stack(gradients).flatten(1).double()
     sketches = torch.cat([entry["sketches"] for entry in sampler.state_dict()["journal"]]).double()
     assert torch.linalg.matrix_rank(sketches, rtol=1e-5) == 6

@@ -1,5 +1,6 @@
 """Taking embeddings and targets from a batch, and checking what the user's functions return."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -30,7 +31,7 @@ def submodule(module: nn.Module, name: str, argument: str) -> nn.Module:
 def embeddings_of(embed: Embed, module: nn.Module, batch: Any, rows: np.ndarray) -> Tensor:
     """One finite embedding for each of `rows`, on the CPU."""
     if isinstance(embed, str):
-        parts = list(batch.values()) if isinstance(batch, Mapping) else batch
+        parts = [batch[_input_key(batch, embed)]] if isinstance(batch, Mapping) else batch
         is_bare = not isinstance(parts, list | tuple) or isinstance(parts[0], str)
         found = submodule(module, embed, "embed")(parts if is_bare else parts[0])
     else:
@@ -64,12 +65,30 @@ def targets_of(targets: Targets, batch: Any, count: int) -> Tensor:
     return _one_row_each(found, "targets", "targets", count)
 
 
+def _input_key(batch: Mapping[Any, Any], embed: str) -> Any:
+    first, *others = batch
+    if first in _TARGET_KEYS or any("mask" in str(key) for key in others):
+        warnings.warn(
+            f"embed={embed!r} gets only the batch's first entry, {first!r}, and not {others}. If "
+            "it needs another, pass a function embed(module, batch).",
+            stacklevel=1,
+        )
+    return first
+
+
 def _default_key(batch: Any) -> Any:
     if not isinstance(batch, Mapping):
         return 1
+    named = [key for key in _TARGET_KEYS if key in batch]
     # In a longer dict the second entry is as likely an attention mask.
-    second = list(batch)[1] if len(batch) == 2 else _TARGET_KEYS[0]
-    return next((key for key in _TARGET_KEYS if key in batch), second)
+    key = named[0] if named else list(batch)[1] if len(batch) == 2 else _TARGET_KEYS[0]
+    if key in batch and len(named) != 1:
+        warnings.warn(
+            f"The head takes {key!r} as its targets, out of {list(batch)}. Pass targets={key!r} "
+            "if that is right, and otherwise the right key.",
+            stacklevel=1,
+        )
+    return key
 
 
 def _one_row_each(found: Any, argument: str, noun: str, count: int) -> Tensor:

@@ -94,7 +94,9 @@ def without_weights(batch: Any) -> Any:
         return batch
     if not all(isinstance(part, Tensor) for part in batch[1:]):
         return batch
-    ends_in_rows = not batch[-1].is_floating_point() and batch[1].is_floating_point()
+    if batch[1].ndim != 1 or not batch[1].is_floating_point():  # such as classes that are all 1
+        return batch
+    ends_in_rows = not batch[-1].is_floating_point()
     return batch[0] if (len(batch) == 2 or ends_in_rows) and torch.all(batch[1] == 1) else batch
 
 

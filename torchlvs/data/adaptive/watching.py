@@ -15,8 +15,6 @@ from torchlvs.seeds import random_stream
 
 SKETCH_WIDTH = 64
 
-_CHANNELS_FIRST = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose2d, nn.ConvTranspose3d)
-
 
 class Sketches:
     """One forward pass through the layer. Its sketches come with its backward pass."""
@@ -67,7 +65,7 @@ class Watcher:
             return
         if inputs.shape[0] != output.shape[0]:
             return
-        channels_first = isinstance(layer, _CHANNELS_FIRST)
+        channels_first = _has_channels_first(layer, inputs)
         projected = self._project(inputs.detach(), channels_first, "inputs")
         self._latest = sketches = Sketches(output.shape[0])
 
@@ -96,6 +94,12 @@ class Watcher:
 def uncompiled(function: Callable[..., None]) -> Callable[..., None]:
     """Keep a function out of `torch.compile`. A decorator would import the compiler for all."""
     return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+
+
+def _has_channels_first(layer: nn.Module, inputs: Tensor) -> bool:
+    """Whether it starts with a convolution, whose kernel has an axis for each of the input's."""
+    kernel = next((part for part in layer.parameters() if part.ndim > 1), None)
+    return inputs.ndim > 2 and kernel is not None and kernel.ndim == inputs.ndim
 
 
 def _over_positions(values: Tensor) -> Tensor:
