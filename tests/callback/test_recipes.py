@@ -5,9 +5,12 @@ import string
 import sys
 from unittest import mock
 
+import numpy as np
 import pytest
+import torch
 
 from tests.callback import launch
+from torchlvs import LeveragedVolumeSampler
 
 EXAMPLES, CONFIGS = launch.ROOT / "examples", launch.ROOT / "configs"
 
@@ -21,6 +24,42 @@ def run(monkeypatch, capsys):
         return capsys.readouterr().out
 
     return run_here
+
+
+@pytest.fixture
+def steps(monkeypatch):
+    """Each step's loss, with what an adaptive sampler was told and had drawn, if anything."""
+    found, told = [], {}
+    observe, backward = LeveragedVolumeSampler.observe, torch.Tensor.backward
+
+    def noting_losses(sampler, rows, losses):
+        state = sampler.state_dict()
+        told.update(rows=rows.numpy(), losses=losses.detach().numpy(), state=state)
+        observe(sampler, rows, losses)
+
+    def noting_the_step(loss, *args, **kwargs):
+        found.append({"loss": loss.item(), **told})
+        told.clear()
+        backward(loss, *args, **kwargs)
+
+    monkeypatch.setattr(LeveragedVolumeSampler, "observe", noting_losses)
+    monkeypatch.setattr(torch.Tensor, "backward", noting_the_step)
+    return found
+
+
+def assert_shuffled_and_then_adaptive(steps):
+    """The runs are too short to tell the gain from noise, so this checks what brings it."""
+    half = len(steps) // 2
+    assert ["rows" in step for step in steps] == [False] * half + [True] * half
+    for step in steps[half:]:
+        draw, weights = step["state"]["draws"][0], np.zeros(len(step["state"]["losses"]))
+        weights[draw["rows"]] = draw["weights"]
+        wanted = np.mean(weights[step["rows"]] * step["losses"])
+        assert step["loss"] == pytest.approx(wanted, rel=1e-4, abs=1e-6)
+    last = steps[-1]["state"]
+    assert last["sketches"].any(1).all()
+    rows, weights = last["draws"][0]["rows"], last["draws"][0]["weights"]
+    assert np.corrcoef(last["losses"][rows].sqrt(), 1 / weights)[0, 1] > 0.99
 
 
 def last_figures(label, printed):
@@ -54,19 +93,19 @@ def test_the_backbone_on_one_device(run):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_the_image_classifier(run, tmp_path):
+def test_the_image_classifier(run, steps, tmp_path):
     small = ["--images=150", "--trainer.max_epochs=4", "--trainer.enable_progress_bar=false"]
     printed = run("lightning_images.py", "--config", CONFIGS / "images.yaml", *small)
-    assert last_figures("adaptive", printed) != last_figures("shuffled", printed)
+    assert_shuffled_and_then_adaptive(steps)
     assert last_figures("adaptive", printed)[0] < 1.8  # guessing gives 2.3
     assert (tmp_path / "outputs/images.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_the_text_model_with_a_tiny_encoder(run, tiny_encoder, tmp_path):
+def test_the_text_model_with_a_tiny_encoder(run, steps, tiny_encoder, tmp_path):
     small = ["--model", tiny_encoder, "--layers=1", "--words=30", "--arguments.use_cpu=true"]
     small += ["--arguments.learning_rate=0.01", "--arguments.num_train_epochs=25"]
     printed = run("trainer_text.py", "--config", CONFIGS / "text.yaml", *small)
-    assert last_figures("adaptive", printed) != last_figures("shuffled", printed)
+    assert_shuffled_and_then_adaptive(steps)
     assert last_figures("adaptive", printed)[0] < 0.65  # guessing gives 0.69
     assert (tmp_path / "outputs/text.png").read_bytes().startswith(b"\x89PNG")
