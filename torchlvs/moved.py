@@ -1,4 +1,4 @@
-"""Module paths of release 0.1.0 that have moved. Pickled models and stored configs name them."""
+"""Module paths of earlier releases that have moved. Pickled models and stored configs name them."""
 
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
@@ -21,7 +21,9 @@ NEW_HOME = {
     "head": "heads.ridge",
     "linalg.arrays": "sources.arrays",
     "linalg.ranks": "linalg.processes",
+    "linalg.regression": "ridge.orthogonal",
     "linalg.sources": "sources.reading",
+    "linalg.validation": "ridge.validation",
     "lowrank._features": "lowrank.features",
     "lowrank._leverage": "lowrank.leverage",
     "lowrank._subsets": "lowrank.subsets",

@@ -2,11 +2,12 @@
 
 import argparse
 
-from benchmarks.learners import classes, numbers, picture, reports, speed, tune
+from benchmarks.learners import calibration, classes, numbers, picture, reports, speed, tune
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = ("numbers", "tables", "classes", "peers", "reports", "picture", "speed", "tune")
+    parts = ("numbers", "tables", "classes", "peers", "reports", "calibration")
+    parts += ("picture", "speed", "tune")
     parser.add_argument("part", choices=parts)
     parser.add_argument("folder", nargs="?", help="the data folder, which only speed does without")
     parser.add_argument("--seeds", type=int, default=3)
@@ -22,6 +23,7 @@ if __name__ == "__main__":
         "classes": lambda: classes.main(*common, with_peers=False),
         "peers": lambda: classes.main(*common, with_peers=True),
         "reports": lambda: reports.main(*common),
+        "calibration": lambda: calibration.main(*common),
         "picture": lambda: picture.main(*common, options.plot),
         "speed": speed.main,
         "tune": lambda: tune.main(*common, options.tasks),

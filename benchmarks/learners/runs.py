@@ -17,9 +17,9 @@ Learner = ActiveClassifier | ActiveRegressor
 RANDOM_SEEDS = 12
 
 
-def stored(name: str, compute: Callable[[], Any]) -> Any:
-    """A JSON result, computed once. Delete outputs/learners/ours after changing a learner."""
-    path = OUTPUTS / "learners" / f"{name}.json"
+def stored(name: str, compute: Callable[[], Any], folder: str = "learners") -> Any:
+    """A JSON result, computed once. Delete outputs/FOLDER/ours after changing the library."""
+    path = OUTPUTS / folder / f"{name}.json"
     if not path.exists():
         result = json.dumps(compute())
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -60,9 +60,9 @@ TRIALS: dict[str, list[tuple[str, str, list[Any]]]] = {
         (TABLE, "NUMBER_SHARES", [(0.17,) * 6]),
     ],
     "ridge": [
-        ("heads.tilt", "EMBEDDING_TILTS", [(0.0,), (0.5,)]),
-        ("heads.tilt", "NOISE_RATIO", [0.35, 1.4]),
-        ("heads.tilt", "NOISE_SPREAD", [0.5, 2.0]),
+        ("ridge.tilt", "EMBEDDING_TILTS", [(0.0,), (0.5,)]),
+        ("ridge.tilt", "NOISE_RATIO", [0.35, 1.4]),
+        ("ridge.tilt", "NOISE_SPREAD", [0.5, 2.0]),
     ],
 }
 # These change which rows are asked for. The others are tried on the rows of the present values.

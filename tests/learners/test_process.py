@@ -42,6 +42,22 @@ def test_predictions_and_left_out_ones_are_the_posterior_mean(views, through_bas
     np.testing.assert_allclose(solution.left_out, left_out, atol=1e-3)
 
 
+@pytest.mark.parametrize("through_basis", [False, True])
+def test_a_group_is_left_out_together(views, through_basis, monkeypatch):
+    if through_basis:
+        monkeypatch.setattr(process, "_EXACT_ROWS", 30)
+        monkeypatch.setattr(process, "_BASIS_ROWS", 30)
+    targets, prior = torch.randn(60, 2).double(), covariance(views, KERNEL.slopes.numpy(), 0.7)
+    groups, expected = np.random.default_rng(0).integers(25, size=60), []
+    for row, group in enumerate(groups):
+        kept = groups != group
+        noisy = prior[np.ix_(kept, kept)] + 0.2 * np.eye(kept.sum())
+        expected.append(prior[row, kept] @ np.linalg.solve(noisy, targets.numpy()[kept]))
+    np.testing.assert_allclose(
+        process.solve(KERNEL, views, targets, groups).left_out, expected, atol=1e-3
+    )
+
+
 def test_the_terms_weights_are_the_most_probable(views):
     targets = (2 * views.curved[0]).sin() + 0.1 * torch.randn(60, 1)
     shares = (0.3, 0.3, 0.3)

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,6 +26,8 @@ def report_on(
     leverage = sample.whitened.square() @ fit.shares
     is_lone = leverage > max(_LONE_LEVERAGE, 10 * float(fit.shares.sum()) / sample.factors.num_rows)
     weights = sample.weights * sample.randomness.where(is_lone, 1)
+    groups = sample.near_copies()
+    weights = torch.from_numpy(np.bincount(groups, weights.numpy(), count))
 
     def error(misses: Tensor, weights: Tensor = weights) -> float:
         known = misses.isfinite().all(1)
@@ -37,10 +40,10 @@ def report_on(
         misses = torch.empty_like(targets)
         for start in range(step):
             part = sample.fit(sample.selection.ridge, step, start)
-            misses[start::step] = part.left_out(targets[start::step])
+            misses[start::step] = part.left_out(targets[start::step], groups[start::step])
         if math.isfinite(found := error(misses)):
             curve[count // step] = found
-    misses, caveats = fit.left_out(targets), list(missed)
+    misses, caveats = fit.left_out(targets, groups), list(missed)
     needed = _LABELS_FOR_REPORT[sample.selection.ridge > 0] * float(fit.shares.sum())
     if not sample.is_census and count < needed:
         caveats.append("the labels are too few for so many columns.")

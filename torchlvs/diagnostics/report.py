@@ -21,6 +21,8 @@ LARGEST_RELATIVE_ERROR = 0.13
 # A useful model has at most the first share of a constant's error, beyond chance. One that is not
 # clearly better, and has more than the second share, is useless.
 _USEFUL_RATIO, _USELESS_RATIO = 0.98, 0.93
+# Classes are ranked usefully above this area, and this many standard errors above chance.
+_USEFUL_AUC, _AUC_Z = 0.7, 3.0
 # The share of the error that twice the labels should remove, to be worth or not worth buying.
 _WORTHWHILE_GAIN, _NEGLIGIBLE_GAIN = 0.02, 0.01
 _PRINTED_SUSPECTS = 10
@@ -38,12 +40,15 @@ class Report:
         baseline_error: The same for a constant guess: the mean, or the commonest class.
         low: The lower end of a 95% interval for `error`.
         high: Its upper end.
-        useful: Whether the model beats the constant guess, or `None` if the labels cannot tell.
+        useful: Whether the model beats the constant guess, by its error or for classes by `auc`,
+            or `None` if the labels cannot tell.
         suspects: Pool positions of labels that look wrong, the worst first.
         more_labels_help: Whether twice the labels would lower the error by 2% or more, or `None`
             if the labels cannot tell.
         curve: The error with fewer of the labels, by their number.
         caveats: The reasons why `error` may be off by more than a quarter, if any.
+        auc: For classes, the area under the ROC curve of each against the rest, averaged with
+            equal weights. It shows what a model finds of rare classes, which `error` hides.
     """
 
     num_labels: int
@@ -57,6 +62,7 @@ class Report:
     more_labels_help: bool | None
     curve: dict[int, float]
     caveats: tuple[str, ...]
+    auc: float = math.nan
 
     @property
     def reliable(self) -> bool:
@@ -76,6 +82,11 @@ class Report:
                 None: f"Cannot tell yet whether the model is better than guessing {guess}.",
             }[self.useful]
         ]
+        if self.useful and self.high >= self.baseline_error and math.isfinite(self.auc):
+            lines = [
+                f"The model is useful: it ranks each class's rows above the others (AUC "
+                f"{self.auc:.2f}). To find a rare class, go by its probability."
+            ]
         if math.isfinite(self.error):
             lines.append(
                 f"Its {self.measure} is {'about' if self.reliable else 'very roughly'} "
@@ -173,7 +184,7 @@ def report_numbers(
 def report_classes(
     rows: np.ndarray,
     labels: np.ndarray,
-    probabilities: np.ndarray,
+    scores: np.ndarray,
     weights: np.ndarray | None = None,
     curve: Mapping[int, float] | None = None,
     *,
@@ -184,30 +195,34 @@ def report_classes(
 
     Args:
         rows: The labelled pool positions, shape `(k,)`.
-        labels: Each row's class, as a column of `probabilities`.
-        probabilities: For each row, by a fit without it. NaN where there is no such fit.
-        weights: How many of the rows to predict each one stands for.
+        labels: Each row's class, as a column of `scores`.
+        scores: The fitted indicators of the classes for each row, by a fit without it.
+        weights: How many of the rows to predict each one stands for. A near copy has zero.
         curve: The share of wrong classes with fewer labels.
         caveats: Reasons of the caller's own to distrust the error.
         doubt: The relative standard error that comes from the rows not being a random sample.
     """
-    labels, probabilities = np.asarray(labels, np.int64), np.asarray(probabilities, float)
-    checked = np.isfinite(probabilities).all(-1) if len(rows) else np.zeros(0, bool)
-    shares = _shares(weights, checked)
+    labels, scores = np.asarray(labels, np.int64), np.asarray(scores, float)
+    shares = _shares(weights, np.ones(len(rows), bool))
     if len(np.unique(labels)) == 1:
         caveats, shares = [*caveats, "every label so far is the same class."], None
     if shares is None:
         return _without_verdict(len(rows), WRONG_SHARE, caveats)
-    suspects = suspect_classes(labels, probabilities)
-    labels, probabilities = labels[checked], probabilities[checked]
-    losses = (probabilities.argmax(1) != labels).astype(float)
+    suspects = suspect_classes(labels, scores, shares > 0)
+    losses = (scores.argmax(1) != labels).astype(float)
     baseline_losses = (np.bincount(labels, shares).argmax() != labels).astype(float)
     error, baseline_error = float(shares @ losses), float(shares @ baseline_losses)
     low, high = wilson_interval(error, 1 / float(shares @ shares))
     low = max(0.0, error - math.hypot(error - low, _Z * doubt * error))
     high = min(1.0, error + math.hypot(high - error, _Z * doubt * error))
     spread = (high - low) / (2 * _Z * error) if error else math.inf
-    useful = _beats_baseline(losses, baseline_losses, shares, error, baseline_error)
+    fewer_errors = _beats_baseline(losses, baseline_losses, shares, error, baseline_error)
+    auc, by_chance = _macro_auc(labels[shares > 0], scores[shares > 0])
+    useful = fewer_errors
+    if auc > max(_USEFUL_AUC, 0.5 + _AUC_Z * by_chance):
+        useful = True
+    elif useful is False and not max(auc, 0.5) + _Z * by_chance < _USEFUL_AUC:
+        useful = None
     curve = dict(sorted({**(curve or {}), len(rows): error}.items()))
     return Report(
         len(rows),
@@ -218,9 +233,10 @@ def report_classes(
         high,
         useful,
         tuple(np.asarray(rows)[suspects].tolist()),
-        _more_labels_help(curve, 1, baseline_error, useful, None),
+        _more_labels_help(curve, 1, baseline_error, fewer_errors, None),
         curve,
         (*caveats, *_too_uncertain(shares, spread)),
+        auc,
     )
 
 
@@ -250,6 +266,22 @@ def _without_verdict(num_labels: int, measure: str, caveats: Iterable[str]) -> R
 def _standard_error(values: np.ndarray, shares: np.ndarray) -> float:
     """Of the weighted mean."""
     return float(np.linalg.norm(shares * (values - shares @ values) / (1 - shares)))
+
+
+def _macro_auc(labels: np.ndarray, scores: np.ndarray) -> tuple[float, float]:
+    """The mean over classes with two labels or more, and its standard error for random labels."""
+    counts = np.bincount(labels, minlength=scores.shape[1])
+    known = np.flatnonzero(counts > 1)
+    if len(known) < 2:
+        return math.nan, math.inf
+    areas = []
+    for code in known:
+        own, rest = scores[labels == code, code], np.sort(scores[labels != code, code])
+        below = rest.searchsorted(own, "left") + rest.searchsorted(own, "right")
+        areas.append(below.mean() / (2 * len(rest)))
+    # Mann and Whitney's variance. Any class's scores follow from those of the others.
+    variances = (len(labels) + 1) / (12 * counts[known] * (len(labels) - counts[known]))
+    return float(np.mean(areas)), math.sqrt(variances.mean() / (len(known) - 1))
 
 
 def _too_uncertain(shares: np.ndarray, spread: float) -> list[str]:

@@ -9,9 +9,11 @@ from torch import Tensor
 
 from torchlvs.checks import as_float64
 from torchlvs.diagnostics.sandwich import Sandwich
+from torchlvs.geometry.copies import near_copies
 from torchlvs.linalg.factors import Factors
 from torchlvs.linalg.frame import storage_dtype
 from torchlvs.linalg.rows import Rows
+from torchlvs.linalg.sample import SAMPLE_ROWS, sample_rows, standardising
 from torchlvs.methods.parts.independent import variance_shares
 from torchlvs.methods.parts.remaining import remaining_rows
 from torchlvs.selection import Selection, check_same_rows
@@ -25,6 +27,7 @@ class LabelledSample:
         selection: All of it, skipped rows included.
         factors: The pool without the rows that the selection excluded.
         rows: Positions in the whole pool, shape `(k,)`.
+        inside: Their positions in `factors`.
         features: In the columns' own units, shape `(k, d)`.
         whitened: The rows of U·axes, shape `(k, rank)`.
         targets: Shape `(k, outputs)`.
@@ -36,6 +39,7 @@ class LabelledSample:
     selection: Selection
     factors: Factors
     rows: np.ndarray
+    inside: np.ndarray
     features: Tensor
     whitened: Tensor
     targets: Tensor
@@ -53,6 +57,17 @@ class LabelledSample:
     def offsets(self) -> Tensor:
         """The targets, less a constant that the intercept absorbs and that would cost digits."""
         return self.targets - self.targets[0] * self.factors.intercept
+
+    def near_copies(self) -> np.ndarray:
+        """For each row, the position of the first of those that it is left out with."""
+        pool = self.factors.rows
+        centre, scale = standardising(self.features.double(), each_column=True)
+
+        def unlabelled() -> Tensor:
+            others = sample_rows(pool.num_rows, SAMPLE_ROWS, 0, np.sort(self.inside))
+            return (pool.take(others) - centre) * scale
+
+        return near_copies((self.features - centre) * scale, pool.num_rows, unlabelled)
 
     def fit(self, ridge: float, step: int = 1, start: int = 0) -> Sandwich:
         """The fit on every `step`-th row, each standing for that many."""
@@ -78,6 +93,7 @@ def labelled_sample(features_or_pool: Any, selection: Selection, targets: Tensor
         selection,
         factors,
         rows,
+        inside,
         factors.rows.take(inside).to(storage_dtype(factors.rows.dtype)),
         factors.whiten(inside) @ factors.spectrum.axes,
         columns[kept],

@@ -2,8 +2,12 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from torchlvs.ridge.fits import PrimalFit
+from torchlvs.ridge.left_out import left_out_residuals
 
 # Relative to the pool's own Gram matrix, which is the identity here.
 _UNSEEN_DIRECTION = 1e-9
@@ -30,18 +34,9 @@ class Sandwich:
         self.rows, self.weights, self.shares = rows, weights, shares
         # Scaled so that the pool's Gram matrix plus the ridge is the identity.
         roots = shares.sqrt()
-        weighted = (rows * roots).T * weights
-        gram = weighted @ rows * roots + torch.diag(1 - shares)
-        identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
-        if torch.linalg.cholesky_ex(gram - _UNSEEN_DIRECTION * identity).info == 0:
-            solved = torch.cholesky_solve(weighted, torch.linalg.cholesky(gram))
-            self.unseen = identity[:, :0]
-        else:
-            values, vectors = torch.linalg.eigh(gram)
-            seen = values > _UNSEEN_DIRECTION
-            solved = (vectors[:, seen] / values[seen]) @ (vectors[:, seen].T @ weighted)
-            self.unseen = vectors[:, ~seen]
-        self.solver = roots[:, None] * solved
+        fit = PrimalFit.of([(rows * roots, rows[:, :0], weights)], 1 - shares, _UNSEEN_DIRECTION)
+        whitening, self.unseen = roots[:, None] * fit.whitening, fit.unseen
+        self.solver = whitening @ ((rows @ whitening).T * weights)
         self._freedom = 1 - (rows * self.solver.T).sum(1)
         self.checkable = self._freedom > _LEAST_FREEDOM
 
@@ -50,9 +45,17 @@ class Sandwich:
         residuals = targets - self.rows @ (self.solver @ targets)
         return residuals * (residuals.abs().amax(0) > 1e-12 * targets.abs().amax(0))
 
-    def left_out(self, targets: Tensor) -> Tensor:
-        """Each row's residual under the fit without it, or NaN if it is not checkable."""
-        return self.residuals(targets) / self._freedom.where(self.checkable, math.nan)[:, None]
+    def left_out(self, targets: Tensor, groups: np.ndarray | None = None) -> Tensor:
+        """Each row's residual under the fit without it or its group, or NaN if there is none."""
+
+        def among(members: Tensor) -> Tensor:
+            blocks = -self.rows[members] @ self.solver.T[members].mT
+            blocks.diagonal(dim1=1, dim2=2).add_(1)
+            is_free = torch.linalg.svdvals(blocks)[:, -1] > _LEAST_FREEDOM
+            return blocks.where(is_free[:, None, None], math.nan)
+
+        freedom = self._freedom.where(self.checkable, math.nan)
+        return left_out_residuals(self.residuals(targets), freedom, groups, among)
 
     def noise(self, targets: Tensor) -> Tensor:
         """The mean squared residual of the fit on all labels, for each output."""

@@ -1,15 +1,18 @@
 """Labels that look wrong. Results are positions among the labels, the worst first."""
 
 import numpy as np
+import torch
+
+from torchlvs.diagnostics.calibration import fit_label_noise, frequencies_of, log_odds_of_error
 
 # How many times the others' root mean square a value must be to stand out: as a label's distance
 # from the median, and as its distance from the prediction.
 _GROSS_LABEL, _LARGE_MISS = 12.0, 7.0
 # More labels than this share that stand out together are a feature of the data.
 _MOST_SUSPECTS = 0.1
-# A class looks wrong if it has at most the first probability while another has the second, and
-# its other labels are enough for the model to know it.
-_UNLIKELY, _LIKELY, _KNOWN_CLASS = 0.03, 0.8, 3
+# A class looks wrong at these log odds, which are about three to one, if it has more than this
+# many labels for the model to know it by.
+LIKELY_WRONG, KNOWN_CLASS = 1.0, 3
 
 
 def suspect_numbers(labels: np.ndarray, left_out: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -28,12 +31,20 @@ def suspect_numbers(labels: np.ndarray, left_out: np.ndarray) -> tuple[np.ndarra
     return np.array(list(dict.fromkeys(gross or missed)), dtype=np.int64), bool(gross)
 
 
-def suspect_classes(labels: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-    """The rows whose class the other labels speak firmly against."""
-    own = probabilities[np.arange(len(labels)), labels]
-    is_known = np.bincount(labels)[labels] > _KNOWN_CLASS
-    found = np.flatnonzero(is_known & (own <= _UNLIKELY) & (probabilities.max(1) >= _LIKELY))
-    return found[np.argsort(own[found], kind="stable")]
+def suspect_classes(labels: np.ndarray, scores: np.ndarray, distinct: np.ndarray) -> np.ndarray:
+    """The labels that are likelier to be slips than hard cases, given how many slips there are.
+
+    Args:
+        labels: Each row's class, as a column of `scores`.
+        scores: The fitted indicators, by a fit without that row.
+        distinct: A mask of the rows that are no copy of another.
+    """
+    codes, values, kept = (torch.from_numpy(part) for part in (labels, scores, distinct))
+    factor, rate = fit_label_noise(values[kept], codes[kept])
+    odds = log_odds_of_error(factor * values, codes, rate, frequencies_of(codes, values)).numpy()
+    is_known = np.bincount(labels, distinct)[labels] > KNOWN_CLASS
+    found = np.flatnonzero(is_known & (odds > LIKELY_WRONG))
+    return found[np.argsort(-odds[found], kind="stable")]
 
 
 def _standing_out(sizes: np.ndarray, factor: float) -> np.ndarray:

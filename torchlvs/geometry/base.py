@@ -93,9 +93,11 @@ class Geometry(nn.Module):
 
 
 def squared_distances(points: Tensor, others: Tensor) -> Tensor:
-    """Shape `(len(points), len(others))`."""
-    distances = torch.addmm(others.square().sum(1), points, others.T, alpha=-2)
-    return distances.add_(points.square().sum(1, keepdim=True)).clamp_(min=0)
+    """Shape `(len(points), len(others))`, or one such matrix for each of a batch."""
+    product = torch.addmm if points.ndim == 2 else torch.baddbmm
+    squares = others.square().sum(-1).unsqueeze(-2)
+    distances = product(squares, points, others.transpose(-1, -2), alpha=-2)
+    return distances.add_(points.square().sum(-1, keepdim=True)).clamp_(min=0)
 
 
 def nearest(points: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:

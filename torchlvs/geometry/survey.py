@@ -10,6 +10,7 @@ from torch import Tensor
 from torchlvs.checks import distinct_in_order
 from torchlvs.devices import full_precision
 from torchlvs.geometry.base import Geometry, Views, nearest
+from torchlvs.geometry.copies import near_copies
 from torchlvs.geometry.embeddings import EmbeddingGeometry
 from torchlvs.geometry.tables import TableGeometry
 from torchlvs.linalg.frame import storage_dtype
@@ -73,6 +74,16 @@ class Survey:
             _, cells = nearest(self.points(others), self.points(chosen))
         counts = np.bincount(cells.cpu().numpy(), minlength=len(chosen))
         return 1 + counts * (self.rows.num_rows - len(chosen)) / len(others)
+
+    def near_copies(self, labelled: np.ndarray) -> np.ndarray:
+        """For each of these rows, in random order, the position of the first of its copies."""
+        points = self.points(labelled)
+
+        def unlabelled() -> Tensor:
+            others = sample_rows(self.rows.num_rows, SAMPLE_ROWS, self.seed, labelled)
+            return self.points(others) if len(others) else points[:0]
+
+        return near_copies(points, self.rows.num_rows, unlabelled)
 
     @cached_property
     def _sample_views(self) -> Views:

@@ -10,11 +10,11 @@ from torch import Tensor
 from torchlvs.checks import Ridge
 from torchlvs.devices import host_zeros, to_host
 from torchlvs.heads.examples import Examples, check_some_weight
-from torchlvs.heads.tilt import fit_tilted
-from torchlvs.linalg.normal import TallEquations, WideEquations
-from torchlvs.linalg.regression import Axes, Problem, Summary, ridge_coefficients
 from torchlvs.linalg.rows import Rows, check_size
-from torchlvs.linalg.validation import KeptRows, by_leave_one_out, whitened
+from torchlvs.ridge.normal import TallEquations, WideEquations
+from torchlvs.ridge.orthogonal import Axes, Problem, Summary, ridge_coefficients
+from torchlvs.ridge.tilt import fit_tilted
+from torchlvs.ridge.validation import KeptRows, by_leave_one_out, whitened
 
 
 @dataclass(frozen=True)

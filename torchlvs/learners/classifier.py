@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlvs.devices import full_precision, to_host
+from torchlvs.diagnostics.calibration import factor_for_confidence, inverse_temperature
 from torchlvs.diagnostics.report import Report, report_classes
 from torchlvs.geometry.base import Views
 from torchlvs.learners.head import LearnedHead, head_of
@@ -15,6 +16,7 @@ from torchlvs.learners.labels import ClassLabel, as_classes, check_same_type
 from torchlvs.learners.predictor import Fit, Predictor
 from torchlvs.learners.process import Solution
 from torchlvs.methods.coverage import cover_pool
+from torchlvs.ridge.fits import PrimalFit
 
 # A row's urgency is exp(−margin / this quantile of the margins).
 MARGIN_QUANTILE = 0.5
@@ -24,10 +26,11 @@ STUDENT_SHARE, SHARPENING, STUDENT_AXES, STUDENT_RIDGE = 0.5, 10.0, 128, 3e-4
 _HALF_SHARE_LABELS = 200
 # How far the reported error strays because the rows were chosen, as a relative standard error.
 DOUBT = 0.05
-# The factor from fitted indicators to logits is log-normal around this, before any label is seen.
-_USUAL_STEEPNESS, _STEEPNESS_SPREAD = 7.0, 0.5
 # A model that leaves this share of a constant's squared error has learnt nothing.
 _USELESS_SHARE = 0.97
+# That takes this many labels outside the commonest class.
+_FEWEST_IN_MINORITY = 10
+_CALIBRATION_ROWS = 2000
 _FEWEST_UNLABELLED, _LABELS_PER_BAND, _MOST_BANDS = 256, 20, 8
 
 
@@ -81,20 +84,23 @@ class ActiveClassifier(Predictor):
         if not self._labels:
             return report_classes(self.labeled.numpy(), np.empty(0), np.empty((0, 0)))
         fit = self._fit()
-        codes, left_out = fit.targets.argmax(1), fit.solution.left_out
-        weights = self._like_the_pool(fit)
+        codes, left_out, distinct = fit.targets.argmax(1), fit.solution.left_out, fit.distinct
+        weights = np.zeros(len(codes))
+        weights[distinct] = self._like_the_pool(fit, left_out[fit.on_device(distinct)])
         curve = {}
         for count, repeats in self._with_fewer_labels():
             wrong = to_host(torch.stack(repeats).argmax(2) != codes).mean(0).numpy()
             curve[count] = float(np.average(wrong, weights=weights))
-        chances = to_host((_steepness(fit) * fit.scale * left_out).softmax(1)).numpy()
-        report = report_classes(fit.rows, codes.cpu().numpy(), chances, weights, curve, doubt=DOUBT)
+        scores = to_host(fit.scale * left_out).numpy()
+        report = report_classes(fit.rows, codes.cpu().numpy(), scores, weights, curve, doubt=DOUBT)
         # Queries avoid rows whose labels happen to agree, which flatters the count of right classes
         # even for random labels. The indicators' squared error is harder to fool.
         spread = fit.targets.var(0, correction=0).sum() * len(codes)
-        guessed = spread * (len(codes) / max(len(codes) - 1, 1)) ** 2
+        guessed = spread * (len(distinct) / max(len(distinct) - 1, 1)) ** 2
         unexplained = (left_out - fit.targets).square().sum()
-        if report.useful is None and report.curve and unexplained > _USELESS_SHARE * guessed:
+        others = len(distinct) - np.bincount(codes.cpu().numpy()[distinct]).max()
+        undecided = report.useful is None and report.curve and others >= _FEWEST_IN_MINORITY
+        if undecided and unexplained > _USELESS_SHARE * guessed:
             return replace(report, useful=False, more_labels_help=None)
         return report
 
@@ -109,12 +115,12 @@ class ActiveClassifier(Predictor):
 
         return cover_pool(self._survey(), count, self._unavailable(), urgency)
 
-    def _like_the_pool(self, fit: Fit) -> np.ndarray:
+    def _like_the_pool(self, fit: Fit, left_out: Tensor) -> np.ndarray:
         """Weights that give the labelled rows the pool's mix of clear and doubtful cases."""
-        bands = min(len(fit.rows) // _LABELS_PER_BAND, _MOST_BANDS)
+        bands = min(len(left_out) // _LABELS_PER_BAND, _MOST_BANDS)
         if len(self.classes) == 1 or bands < 2 or (others := self._unlabelled()) is None:
-            return np.ones(len(fit.rows))
-        own = to_host(_margins(fit.solution.left_out)).numpy()
+            return np.ones(len(left_out))
+        own = to_host(_margins(left_out)).numpy()
         with full_precision(others.linear.device):
             pool = to_host(_margins(fit.solution.predict(others))).numpy()
         edges = np.quantile(own, np.arange(1, bands) / bands)
@@ -149,8 +155,26 @@ class ActiveClassifier(Predictor):
         return (indicators - 1 / count) / spread, spread, torch.zeros_like(spread)
 
     def _head_of(self, fit: Fit) -> LearnedHead:
-        solution = self._self_trained(fit)
-        return head_of(self._survey().geometry, solution, _steepness(fit) * fit.scale, fit.shift)
+        distinct, solution = fit.on_device(fit.distinct), self._self_trained(fit)
+        scores = (fit.solution.left_out * fit.scale)[distinct]
+        factor = inverse_temperature(scores, fit.targets.argmax(1)[distinct])
+        if solution is not fit.solution and (others := self._unlabelled()) is not None:
+            # The student has seen every label through the pool, so no label can calibrate it.
+            # It takes over the confidence of its teacher.
+            with full_precision(others.linear.device):
+                teacher, both = (
+                    part.predict(others[:_CALIBRATION_ROWS]).to(factor.device).double() * fit.scale
+                    for part in (fit.solution, solution)
+                )
+            factor = factor_for_confidence(both, factor * teacher)
+        return head_of(self._survey().geometry, solution, factor * fit.scale, fit.shift)
+
+    def _groups(self, rows: np.ndarray, targets: Tensor) -> np.ndarray:
+        """A class that is one tight cluster is not taken for copies of one row."""
+        groups, codes = super()._groups(rows, targets), targets.argmax(1).cpu().numpy()
+        in_first_group = groups == groups[np.unique(codes, return_index=True)[1]][codes]
+        is_whole_class = np.bincount(codes, ~in_first_group)[codes] == 0
+        return np.where(is_whole_class & (codes[groups] == codes), np.arange(len(rows)), groups)
 
 
 def _with_student(teacher: Solution, others: Views, scale: Tensor, share: float) -> Solution:
@@ -161,9 +185,7 @@ def _with_student(teacher: Solution, others: Views, scale: Tensor, share: float)
     )
     targets = ((SHARPENING * scale * scores).softmax(1) - 1 / len(scale)) / scale
     centred = rows - rows.mean(0)
-    gram = centred.T @ centred / len(rows)
-    gram.diagonal().add_(STUDENT_RIDGE)
-    learnt = torch.linalg.solve(gram, centred.T @ targets / len(rows))
+    learnt = PrimalFit.of([(centred, targets, None)], STUDENT_RIDGE * len(rows)).coefficients
     slopes = (1 - share) * teacher.slopes
     slopes[: len(learnt)] += share * learnt
     constant = teacher.constant.lerp(targets.mean(0) - rows.mean(0) @ learnt, share)
@@ -173,14 +195,3 @@ def _with_student(teacher: Solution, others: Views, scale: Tensor, share: float)
 def _margins(logits: Tensor) -> Tensor:
     first, second = logits.topk(2).values.unbind(1)
     return first - second
-
-
-def _steepness(fit: Fit) -> Tensor:
-    """The factor that makes the left-out fits' softmax most probable: temperature scaling."""
-    indicators = (fit.targets > 0).to(fit.targets.dtype)
-    # Without its only row a class cannot be predicted, which says nothing about the other rows.
-    indicators = indicators * (indicators.sum(0) > 1)
-    logs = torch.linspace(-2, 2, 41, dtype=indicators.dtype, device=indicators.device)
-    factors, scores = _USUAL_STEEPNESS * logs.exp(), fit.solution.left_out * fit.scale
-    evidence = torch.stack([((f * scores).log_softmax(1) * indicators).sum() for f in factors])
-    return (evidence - (logs / _STEEPNESS_SPREAD).square() / 2).softmax(0) @ factors

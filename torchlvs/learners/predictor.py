@@ -28,6 +28,7 @@ class Fit:
 
     Attributes:
         targets: Standardised. In the labels' own unit they are `targets * scale + shift`.
+        groups: For each row, the position of the first of its near copies.
     """
 
     rows: np.ndarray
@@ -36,6 +37,16 @@ class Fit:
     scale: Tensor
     shift: Tensor
     solution: Solution
+    groups: np.ndarray
+
+    @property
+    def distinct(self) -> np.ndarray:
+        """The positions of the rows that are no copy of an earlier one."""
+        return np.unique(self.groups)
+
+    def on_device(self, positions: np.ndarray) -> Tensor:
+        """Positions among the rows, as an index for the tensors."""
+        return torch.from_numpy(positions).to(self.targets.device)
 
     def in_own_unit(self, standardised: Tensor) -> np.ndarray:
         """Undo the standardising, on the CPU."""
@@ -57,6 +68,10 @@ class Predictor(Learner):
         self._survey_so_far: Survey | None = None
         self._fit_so_far: Fit | None = None
         self._head: LearnedHead | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # What an earlier release computed may lack parts, and costs little to compute again.
+        vars(self).update(state, _survey_so_far=None, _fit_so_far=None, _head=None)
 
     @property
     def head(self) -> LearnedHead:
@@ -90,29 +105,41 @@ class Predictor(Learner):
             labels = [self._labels[row] for row in rows.tolist()]
             targets, scale, shift = (part.to(device) for part in self._standardised(labels))
             views = survey.views(rows).to(device, torch.float64)
+            groups = self._groups(rows, targets)
+            # Copies agree so well that the labels would seem to have no noise.
+            distinct = torch.from_numpy(np.unique(groups)).to(device)
             with full_precision(self._rows.device):
-                kernel = weigh_terms(survey.geometry.prior(self._has_classes), views, targets)
-            solution = solve(kernel, views, targets)
-            self._fit_so_far = Fit(rows, views, targets, scale, shift, solution)
+                prior = survey.geometry.prior(self._has_classes)
+                kernel = weigh_terms(prior, views[distinct], targets[distinct])
+            solution = solve(kernel, views, targets, groups)
+            self._fit_so_far = Fit(rows, views, targets, scale, shift, solution, groups)
         return self._fit_so_far
+
+    def _groups(self, rows: np.ndarray, targets: Tensor) -> np.ndarray:
+        """The near copies that are left out together."""
+        return self._survey().near_copies(rows)
 
     def _with_fewer_labels(self) -> Iterator[tuple[int, list[Tensor]]]:
         """Numbers of labels, each with several predictions of every label from that many others."""
         fit = self._fit()
-        count = len(fit.rows)
+        distinct, places = np.unique(fit.groups, return_inverse=True)
+        count = len(distinct)
         for parts in _CURVE_PARTS:
             if count // parts < _FEWEST_CURVE_LABELS:
                 continue
             repeats = []
             for split in range(min(_MOST_SPLITS, max(1, _CURVE_PREDICTIONS // count))):
                 order = random_stream(self.seed, "curve", parts, split).permutation(count)
-                groups = torch.from_numpy(order).to(fit.targets.device).tensor_split(parts)
+                groups = [
+                    fit.on_device(np.flatnonzero(np.isin(places, part)))
+                    for part in np.array_split(order, parts)
+                ]
                 predicted = torch.empty_like(fit.targets)
                 for taught, asked in zip(groups, groups[1:] + groups[:1], strict=True):
                     solution = solve(fit.solution.kernel, fit.views[taught], fit.targets[taught])
                     predicted[asked] = solution.predict(fit.views[asked])
                 repeats.append(predicted)
-            yield count // parts, repeats
+            yield len(fit.rows) // parts, repeats
 
     def _labels_changed(self) -> None:
         self._fit_so_far = self._head = None

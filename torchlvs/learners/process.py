@@ -6,10 +6,13 @@ label's prediction from all the others comes with it.
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchlvs.geometry.base import Prior, Views, squared_distances
+from torchlvs.ridge.fits import DualFit, PrimalFit
+from torchlvs.ridge.left_out import blocks_of_whole_groups
 
 # The standard deviation of a weight's logarithm around its expected share.
 WEIGHT_SPREAD = 1.0
@@ -98,8 +101,8 @@ def weigh_terms(prior: Prior, rows: Views, targets: Tensor) -> Kernel:
     fixed = _CONSTANT_VARIANCE + _LEAST_NOISE * identity
     evidence = min(outputs, INDEPENDENT_TARGETS)
     for _ in range(_WEIGHING_STEPS):
-        inverse = _inverse((logs.exp() @ terms).view(count, count) + fixed)
-        pulls = inverse @ targets
+        fit = DualFit((logs.exp() @ terms).view(count, count) + fixed, targets)
+        inverse, pulls = fit.inverse, fit.coefficients
         # Twice the log-likelihood's slope is what a term explains less what it costs.
         explained = evidence * logs.exp() * (terms @ (pulls @ pulls.T).flatten()) / outputs
         cost = evidence * logs.exp() * (terms @ inverse.flatten())
@@ -113,50 +116,48 @@ def weigh_terms(prior: Prior, rows: Views, targets: Tensor) -> Kernel:
     return Kernel(logs[: len(profiles)].exp() @ profiles, curves, noise + _LEAST_NOISE)
 
 
-def solve(kernel: Kernel, rows: Views, targets: Tensor) -> Solution:
-    """The posterior mean, given float64 rows in random order."""
+def solve(
+    kernel: Kernel, rows: Views, targets: Tensor, groups: np.ndarray | None = None
+) -> Solution:
+    """The posterior mean, given float64 rows in random order. A group is left out together."""
     if len(rows) > _EXACT_ROWS:
-        return _solve_through_basis(kernel, rows, targets)
+        groups = np.arange(len(rows)) if groups is None else groups
+        return _solve_through_basis(kernel, rows, targets, groups)
     weighted = rows.linear * kernel.slopes
     covariance = weighted @ rows.linear.T + kernel.smooth(rows, rows) + _CONSTANT_VARIANCE
     covariance.diagonal().add_(kernel.noise)
-    inverse = _inverse(covariance)
-    pulls = inverse @ targets
-    left_out = targets - pulls / inverse.diagonal()[:, None]
+    fit = DualFit(covariance, targets)
+    pulls, left_out = fit.coefficients, targets - fit.left_out(groups)
     constant = _CONSTANT_VARIANCE * pulls.sum(0)
     return Solution(kernel, weighted.T @ pulls, rows, pulls, constant, left_out)
 
 
-def _solve_through_basis(kernel: Kernel, rows: Views, targets: Tensor) -> Solution:
+def _solve_through_basis(
+    kernel: Kernel, rows: Views, targets: Tensor, groups: np.ndarray
+) -> Solution:
     """A ridge fit on Nyström features, whose time is linear in the labels."""
     basis, variance = rows[:_BASIS_ROWS], sum(weight for *_, weight in kernel.curves)
     among_basis = kernel.smooth(basis, basis)
     among_basis.diagonal().add_(1e-8 * variance)
     root = torch.linalg.cholesky(among_basis).T
-    spans = [slice(start, start + _BASIS_ROWS) for start in range(0, len(rows), _BASIS_ROWS)]
+    blocks = blocks_of_whole_groups(groups, _BASIS_ROWS)
 
-    def features(span: slice) -> tuple[Tensor, Tensor]:
-        """Also each row's noise, which takes in what the basis misses of it."""
-        near = kernel.smooth(rows[span], basis)
+    def batch(block: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+        """A row's noise takes in what the basis misses of it."""
+        places = torch.from_numpy(block).to(targets.device)
+        near = kernel.smooth(rows[places], basis)
         smooth = torch.linalg.solve_triangular(root, near, upper=True, left=False)
-        both = torch.cat([rows.linear[span] * kernel.slopes.sqrt(), smooth], 1)
-        noise = kernel.noise + (variance - smooth.square().sum(1, keepdim=True)).relu()
-        return torch.nn.functional.pad(both, (0, 1), value=_CONSTANT_VARIANCE**0.5), noise
+        both = torch.cat([rows.linear[places] * kernel.slopes.sqrt(), smooth], 1)
+        noise = kernel.noise + (variance - smooth.square().sum(1)).relu()
+        features = torch.nn.functional.pad(both, (0, 1), value=_CONSTANT_VARIANCE**0.5)
+        return features, targets[places], 1 / noise
 
-    width = len(kernel.slopes) + len(basis) + 1
-    gram = torch.eye(width, dtype=targets.dtype, device=targets.device)
-    moments = targets.new_zeros(width, targets.shape[1])
-    for span in spans:
-        block, noise = features(span)
-        gram.addmm_(block.T, block / noise)
-        moments.addmm_(block.T, targets[span] / noise)
-    inverse, left_out = _inverse(gram), targets.clone()
-    coefficients = inverse @ moments
-    for span in spans:
-        block, noise = features(span)
-        leverage = (block @ inverse * block).sum(1, keepdim=True) / noise
-        left_out[span] -= (targets[span] - block @ coefficients) / (1 - leverage).clamp(min=1e-9)
-    slopes, smooth, constant = coefficients.split([len(kernel.slopes), len(basis), 1])
+    fit = PrimalFit.of(map(batch, blocks), 1.0)
+    misses = torch.cat([fit.left_out(*batch(block), groups[block]) for block in blocks])
+    left_out = (
+        targets - misses[torch.from_numpy(np.concatenate(blocks).argsort()).to(misses.device)]
+    )
+    slopes, smooth, constant = fit.coefficients.split([len(kernel.slopes), len(basis), 1])
     return Solution(
         kernel,
         slopes * kernel.slopes.sqrt()[:, None],
@@ -165,9 +166,3 @@ def _solve_through_basis(kernel: Kernel, rows: Views, targets: Tensor) -> Soluti
         constant[0] * _CONSTANT_VARIANCE**0.5,
         left_out,
     )
-
-
-def _inverse(covariance: Tensor) -> Tensor:
-    # Relative to the diagonal, so that a far outlier's rounding cannot break the factorisation.
-    covariance.diagonal().mul_(1 + 1e-11)
-    return torch.cholesky_inverse(torch.linalg.cholesky(covariance))

@@ -66,10 +66,10 @@ class ActiveRegressor(Predictor):
         labels = np.array([self._labels[row] for row in fit.rows.tolist()]).reshape(
             len(fit.rows), -1
         )
-        weights = np.ones(len(labels))
-        if self.kind == "table":
-            # Quadrature seeks out extreme rows, which stand for few others.
-            weights = self._survey().cell_sizes(fit.rows)
+        weights, distinct = np.zeros(len(labels)), fit.distinct
+        # Quadrature seeks out extreme rows, which stand for few others.
+        is_table = self.kind == "table"
+        weights[distinct] = self._survey().cell_sizes(fit.rows[distinct]) if is_table else 1
         unit = float(fit.scale[columns].max()) or 1.0
         curve = {}
         for count, repeats in self._with_fewer_labels():

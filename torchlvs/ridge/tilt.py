@@ -7,7 +7,6 @@ makes the labels.
 """
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,9 +15,9 @@ from torch import Tensor
 from torchlvs.checks import Ridge
 from torchlvs.devices import full_precision
 from torchlvs.linalg.kind import is_embedding
-from torchlvs.linalg.moments import absorb
 from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.sample import SAMPLE_ROWS, principal_axes_of, sample_rows, standardising
+from torchlvs.ridge.orthogonal import Axes, Summary, ridge_coefficients
 
 # For embeddings, and for the standardised columns of a table. A tilt of −0.5 whitens.
 EMBEDDING_TILTS, TABLE_TILTS = (0.0, 0.25, 0.5, 0.75), (-0.5, -0.25, 0.0, 0.25)
@@ -44,7 +43,12 @@ def fit_tilted(
         The coefficients `(d, outputs)`, the bias `(outputs,)` and the most probable ridge.
     """
     width, embedded = pool.num_columns, is_embedding(pool)
-    factor, mean, count, total = _summarise(batches, intercept)
+    summary, total = Summary(intercept), 0.0
+    for table, weights in batches:
+        summary.add(table, weights)
+        total += float(weights.sum())
+    factor, centring = summary.centred()
+    mean, count = centring.mean, centring.num_rows
     features, targets = factor[:, :width], factor[:, width:]
     sampled = sample_rows(pool.num_rows, SAMPLE_ROWS, 0, np.empty(0, np.int64))
     sample = pool.take(sampled).to(factor.device)
@@ -81,23 +85,6 @@ def fit_tilted(
     return coefficients, mean[width:] - mean[:width] @ coefficients, best_ridge
 
 
-def _summarise(
-    batches: Iterable[tuple[Tensor, Tensor]], intercept: bool
-) -> tuple[Tensor, Tensor, int, float]:
-    """A triangular factor of the centred, weighted rows, their mean, count and total weight."""
-    factor: Any = None
-    count, total = 0, 0.0
-    for table, weights in batches:
-        if factor is None:
-            factor, origin = table.new_zeros(0, table.shape[1] + intercept), table[0] * intercept
-        shifted = torch.nn.functional.pad(table - origin, (int(intercept), 0), value=1.0)
-        factor = absorb(factor, shifted * weights.sqrt()[:, None])
-        count, total = count + len(table), total + float(weights.sum())
-    if intercept:
-        return factor[1:, 1:], origin + factor[0, 1:] / factor[0, 0], count, total
-    return factor, origin, count, total
-
-
 def _fits(
     rows: Tensor, targets: Tensor, variances: Tensor, tilt: float, ratios: Tensor, freedom: int
 ) -> tuple[Tensor, Tensor]:
@@ -106,7 +93,8 @@ def _fits(
     stretch = stretch / (stretch.square() @ variances).sqrt()
     left, values, right = torch.linalg.svd(rows * stretch, full_matrices=False)
     along, totals = left.T @ targets, values.square() + ratios[:, None]
-    coefficients = stretch[:, None] * (right.T @ ((values / totals)[..., None] * along))
+    axes = Axes(values, stretch[:, None] * right.T, whitening=right[:0], targets=along)
+    coefficients = ridge_coefficients(axes, ratios[:, None])
     # The targets' scale is integrated out, which leaves the log of the penalised loss.
     losses = (ratios[:, None] / totals) @ along.square() + (targets - left @ along).square().sum(0)
     occam = (totals / ratios[:, None]).log().sum(1, keepdim=True)

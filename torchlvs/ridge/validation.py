@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs.linalg.regression import Axes, Centring
+from torchlvs.ridge.left_out import left_out_residuals
+from torchlvs.ridge.orthogonal import Axes, Centring
 from torchlvs.seeds import row_uniforms
 
 _RIDGES_PER_DECADE = 6
@@ -41,13 +42,7 @@ def by_leave_one_out(centring: Centring, axes: Axes, batches: Iterable[Whitened]
     """
     ridges = _candidates(axes)
     found = _row_errors(centring, axes, ridges, batches)
-    return _best(
-        ridges,
-        reduce(
-            add,
-            ((errors / unexplained_share.square()).sum(0) for errors, unexplained_share in found),
-        ),
-    )
+    return _best(ridges, reduce(add, (left_out.sum(0) for _, left_out in found)))
 
 
 class KeptRows:
@@ -81,8 +76,8 @@ class KeptRows:
         ridges, (_, weights) = _candidates(axes), self._parts[0]
         total = residual + axes.targets.square().sum(1) @ axes.shrinkage(ridges).square()
         stands_for = (self._threshold / weights).square().clamp(min=1)
-        for errors, unexplained_share in _row_errors(centring, axes, ridges, rows):
-            total += (stands_for @ (errors / unexplained_share.square() - errors)).to(total.device)
+        for errors, left_out in _row_errors(centring, axes, ridges, rows):
+            total += (stands_for @ (left_out - errors)).to(total.device)
         return _best(ridges, total)
 
     def _keep_above(self, threshold: float) -> None:
@@ -99,7 +94,7 @@ class KeptRows:
 def _row_errors(
     centring: Centring, axes: Axes, ridges: Tensor, batches: Iterable[Whitened]
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """For each batch, the weighted squared residuals and 1 − leverage: `(rows, ridges)`."""
+    """For each batch, the weighted squares of the residuals and of the left-out ones, by ridge."""
     rank, along, shrinkage = len(axes.values), axes.targets, axes.shrinkage(ridges)
     for rows, targets, weights in batches:
         along, shrinkage, squares = along.to(rows.device), shrinkage.to(rows.device), rows.square()
@@ -109,12 +104,12 @@ def _row_errors(
         if centring.intercept:
             unexplained -= weights / centring.total_weight
         inexact = (unexplained > _INTERPOLATED) & (centring.num_rows > rank + centring.intercept)
-        unexplained_share = (unexplained * inexact)[:, None] + squares @ shrinkage
+        freedom = (unexplained * inexact)[:, None] + squares @ shrinkage
         residuals = (targets - rows @ along) * inexact[:, None]
-        errors = torch.zeros_like(unexplained_share)
+        errors = torch.zeros_like(freedom)
         for residual, target in zip(residuals.T, along.T, strict=True):
             errors += torch.addmm(residual[:, None], rows, target[:, None] * shrinkage).square_()
-        yield errors, unexplained_share
+        yield errors, left_out_residuals(errors.sqrt()[..., None], freedom)[..., 0].square()
 
 
 def _candidates(axes: Axes) -> Tensor:

@@ -13,9 +13,9 @@ from torch import Tensor
 from torchlvs.checks import Ridge
 from torchlvs.linalg.frame import rough_mean
 from torchlvs.linalg.noise import reciprocal
-from torchlvs.linalg.regression import Axes, Centring, ridge_coefficients, worst_noise
 from torchlvs.linalg.tiling import column_panels, mirror_
-from torchlvs.linalg.validation import by_leave_one_out, whitened
+from torchlvs.ridge.orthogonal import Axes, Centring, ridge_coefficients, worst_noise
+from torchlvs.ridge.validation import by_leave_one_out, whitened
 from torchlvs.seeds import random_stream
 
 _MAX_CONDITION = 1e8

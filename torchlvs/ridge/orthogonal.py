@@ -1,6 +1,6 @@
 """Weighted least squares and ridge from a triangular summary of the rows, all in float64."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -67,6 +67,17 @@ class Summary:
         self.factor = absorb(so_far, block)
         self.num_rows += len(table)
 
+    def centred(self) -> tuple[Tensor, Centring]:
+        """The factor of the centred rows, and their centring. Some rows must have been added."""
+        assert self.factor is not None
+        assert self.origin is not None
+        factor, origin = self.factor, self.origin.to(self.factor.device)
+        centre, total_weight = torch.zeros_like(origin), 0.0
+        if self.intercept:
+            centre, total_weight = factor[0, 1:] / factor[0, 0], float(factor[0, 0]) ** 2
+            factor = factor[1:, 1:]
+        return factor, Centring(origin, centre, total_weight, self.num_rows, self.intercept)
+
 
 @dataclass(frozen=True)
 class Axes:
@@ -101,14 +112,10 @@ class Problem:
     """
 
     def __init__(self, summary: Summary, epsilons: Tensor) -> None:
-        assert summary.factor is not None
-        assert summary.origin is not None
-        factor, origin, width = to_host(summary.factor), to_host(summary.origin), len(epsilons)
-        centre, total_weight = torch.zeros_like(origin), 0.0
-        if summary.intercept:
-            centre, total_weight = factor[0, 1:] / factor[0, 0], float(factor[0, 0]) ** 2
-            factor = factor[1:, 1:]
-        self.centring = Centring(origin, centre, total_weight, summary.num_rows, summary.intercept)
+        factor, centring = summary.centred()
+        origin, centre = to_host(centring.origin), to_host(centring.centre)
+        self.centring = replace(centring, origin=origin, centre=centre)
+        factor, width = to_host(factor), len(epsilons)
         features, targets = factor[:, :width], factor[:, width:]
 
         # Rank is decided on unit columns, so that a column's unit cannot hide it.
@@ -150,6 +157,6 @@ class Problem:
         return coefficients
 
 
-def ridge_coefficients(axes: Axes, ridge: float) -> Tensor:
-    """The coefficients at a positive ridge, shape `(d, outputs)`."""
-    return axes.right @ (axes.targets / (axes.values + ridge / axes.values)[:, None])
+def ridge_coefficients(axes: Axes, ridge: float | Tensor) -> Tensor:
+    """The coefficients `(d, outputs)` at a positive ridge, or stacked for ridges `(count, 1)`."""
+    return axes.right @ (axes.targets / (axes.values + ridge / axes.values)[..., None])

@@ -1,0 +1,98 @@
+"""Reports and probabilities on the inputs that mislead them most easily."""
+
+import numpy as np
+import pytest
+import torch
+
+from tests.learners.jobs import clusters, label
+from torchlvs import ActiveClassifier, ActiveRegressor, assess, select
+
+either = pytest.mark.parametrize("make", [ActiveClassifier, ActiveRegressor])
+
+
+def copied(width, copies, others, noise=0.05):
+    """150 rows with random labels that each stand several times, before other rows."""
+    rows = torch.randn(150, width).repeat(copies, 1)
+    features = torch.cat([rows + noise * torch.randn_like(rows), torch.randn(others, width)])
+    return features, torch.randint(4, (150,)).repeat(copies)
+
+
+@either
+@pytest.mark.parametrize(
+    ("width", "copies", "others", "noise"),
+    [(64, 2, 1000, 0.05), (64, 2, 0, 0.15), (8, 3, 3000, 0.05), (64, 5, 0, 0)],
+)
+def test_near_copies_do_not_vouch_for_each_other(make, width, copies, others, noise):
+    features, labels = copied(width, copies, others, noise)
+    learner = make(features, seed=0)
+    learner.teach(range(len(labels)), labels)
+    report = learner.report()
+    assert report.useful is not True
+    assert min(report.curve.values()) > 0.85 * report.baseline_error
+    if make is ActiveClassifier:
+        assert learner.predict_proba(torch.randn(500, width)).amax(1).mean() < 0.4
+
+
+def test_near_copies_do_not_flatter_a_linear_fit():
+    features, labels = copied(200, 2, 0)
+    selection = select(features, 300, ridge=1.0, labeled=range(300), seed=0)
+    report = assess(features, selection, labels[selection.indices].double()).report
+    assert report.error > report.baseline_error
+
+
+@either
+@pytest.mark.parametrize("size", [200, 2000])
+def test_cells_that_new_rows_also_fall_into_are_no_copies(make, size):
+    cells = torch.randint(8, (size,))
+    learner = make(torch.eye(8)[cells], seed=0)
+    learner.teach(range(200), cells[:200] % 3)
+    assert learner.report().error < 0.01
+
+
+def test_small_tight_classes_are_no_copies():
+    features, classes = clusters(200, count=20, spread=0.05)
+    learner = ActiveClassifier(features, seed=0)
+    learner.teach(range(60), classes[:60])
+    assert learner.report().error == 0
+
+
+def test_a_rare_class_is_judged_by_how_it_is_ranked():
+    positive = torch.rand(3000) < 0.02
+    features = torch.randn(3000, 8)
+    features[:, 0] += 2 * positive
+    learner = ActiveClassifier(features, seed=0)
+    learner.teach(range(1000), positive[:1000])
+    report = learner.report()
+    assert report.high > report.baseline_error
+    assert (report.useful, report.suspects) == (True, ())
+    assert 0.8 < report.auc < 0.97
+    assert "ranks each class" in str(report)
+    learner.teach(range(1000), positive[1000:2000])
+    assert learner.report().useful is False
+    learner.forget(learner.labeled)
+    learner.teach(range(100), np.arange(100) < 2)
+    assert learner.report().useful is None
+
+
+@pytest.mark.parametrize(
+    ("count", "spread", "taught"), [(2, 5, 400), (40, 2, 320), (300, 1.7, 1500)]
+)
+def test_probabilities_are_calibrated_and_right_labels_are_not_accused(count, spread, taught):
+    features, classes = clusters(taught + 2400, 64, count, spread)
+    learner = ActiveClassifier(features[: taught + 600], seed=0)
+    learner.teach(range(taught), classes[:taught])
+    top, predicted = learner.predict_proba(features[-1800:]).max(1)
+    accuracy = (predicted == classes[-1800:]).double().mean().item()
+    assert 0.5 < accuracy < 0.92
+    assert top.mean().item() == pytest.approx(accuracy, abs=0.05)
+    assert len(learner.report().suspects) <= 2
+
+
+def test_many_wrong_labels_are_named_with_few_right_ones():
+    features, classes = clusters(1000, count=10, spread=1.2)
+    learner = label(ActiveClassifier(features, seed=0), classes, 300)
+    spoilt = learner.labeled[::10]
+    learner.teach(spoilt, (classes[spoilt] + 1) % 10)
+    named = set(learner.report().suspects)
+    assert len(named & set(spoilt.tolist())) >= 26
+    assert len(named - set(spoilt.tolist())) <= 1

@@ -1,0 +1,110 @@
+"""Temperature scaling (Guo et al., 2017) of class scores, and the rate of wrong labels.
+
+Scores are fitted class indicators, each row's by a fit that has not seen its label.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+# Before any label, the inverse temperature is log-normal around this.
+_USUAL, _SPREAD = 7.0, 0.75
+# Scores shrink as classes multiply, so the search reaches far above the usual value.
+_SEARCHED, _POINTS, _ZOOMS = (-5.0, 11.0), 9, 4
+# Noise is hard to tell from classes that overlap, so it counts as if this many right labels and
+# one wrong one had been seen.
+_CLEAN_LABELS, _NOISE_STEPS = 50, 12
+
+
+def inverse_temperature(scores: Tensor, codes: Tensor) -> Tensor:
+    """The factor that gives the scores' softmax the least Brier score.
+
+    The likelihood would be ruled by the tails, and leave the top probability too high.
+    """
+    checkable, scores = _has_company(scores, codes), _with_own_label_made_up(scores, codes)
+
+    def merit(factor: Tensor) -> Tensor:
+        probabilities = (factor * scores).softmax(1)
+        own = probabilities.gather(1, codes[:, None])[:, 0]
+        return checkable @ (4 * own - 2 * probabilities.square().sum(1)) + _log_prior(factor)
+
+    return _best_factor(merit, scores)
+
+
+def factor_for_confidence(scores: Tensor, like: Tensor) -> Tensor:
+    """The factor that gives the scores the mean top probability of the logits `like`."""
+    wanted = like.softmax(1).amax(1).mean()
+    return _best_factor(lambda f: -((f * scores).softmax(1).amax(1).mean() - wanted).abs(), scores)
+
+
+def fit_label_noise(scores: Tensor, codes: Tensor) -> tuple[Tensor, Tensor]:
+    """The likeliest inverse temperature and noise rate.
+
+    A label follows the scores' softmax, or at the noise rate is drawn from the classes'
+    frequencies.
+    """
+    checkable = _has_company(scores, codes)
+    by_chance, count = frequencies_of(codes, scores)[codes], checkable.sum()
+
+    def fitted(factor: Tensor) -> tuple[Tensor, Tensor]:
+        own = (factor * scores).softmax(1).gather(1, codes[:, None])[:, 0]
+        rate = torch.full_like(factor, 0.1)
+        for _ in range(_NOISE_STEPS):
+            likelihoods = own.lerp(by_chance, rate)
+            rate = (checkable @ (rate * by_chance / likelihoods) + 1) / (count + 1 + _CLEAN_LABELS)
+        prior = _log_prior(factor) + rate.log() + _CLEAN_LABELS * (1 - rate).log()
+        return checkable @ own.lerp(by_chance, rate).log() + prior, rate
+
+    factor = _best_factor(lambda factor: fitted(factor)[0], scores)
+    return factor, fitted(factor)[1]
+
+
+def log_odds_of_error(logits: Tensor, codes: Tensor, rate: Tensor, frequencies: Tensor) -> Tensor:
+    """Of each label's being wrong, under the model of `fit_label_noise`."""
+    own = logits.gather(1, codes[:, None])[:, 0]
+    others = logits.scatter(1, codes[:, None], -math.inf).logsumexp(1)
+    noise = rate / (1 - rate) * frequencies[codes]
+    return others - own + (noise / (1 + noise)).log()
+
+
+def frequencies_of(codes: Tensor, like: Tensor) -> Tensor:
+    """Each class's proportion of the labels, for the classes that are the columns of `like`."""
+    ones = like.new_ones(len(codes))
+    return like.new_zeros(like.shape[1]).index_add_(0, codes, ones) / len(codes)
+
+
+def _has_company(scores: Tensor, codes: Tensor) -> Tensor:
+    """Without its only row a class cannot be predicted, which says nothing about other rows."""
+    return (frequencies_of(codes, scores)[codes] * len(codes) > 1.5).to(scores.dtype)
+
+
+def _with_own_label_made_up(scores: Tensor, codes: Tensor) -> Tensor:
+    """Make up for the label that a left-out row's own class is short of.
+
+    Among random rows that evens out, since large classes are left out more often. The more even
+    the classes' counts, the less it does.
+    """
+    counts = frequencies_of(codes, scores) * len(codes)
+    evenness = (1 - counts.var(correction=0) / counts.mean()).clamp(min=0)
+    usual = scores.gather(1, codes[:, None]).mean().clamp(0, 1)
+    # A class's score grows with its m labels like m/(m + constant).
+    gains = evenness * usual * (1 - usual) / (counts[codes] - 1).clamp(min=1)
+    return scores.scatter_add(1, codes[:, None], gains[:, None])
+
+
+def _log_prior(factor: Tensor) -> Tensor:
+    return -((factor / _USUAL).log() / _SPREAD).square() / 2
+
+
+def _best_factor(merit: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+    """Zoom in on a logarithmic grid. No value is read, so the host does not wait."""
+    low, high = _SEARCHED
+    steps = torch.linspace(-1, 1, _POINTS, dtype=like.dtype, device=like.device)
+    centre, reach = like.new_full((1,), (low + high) / 2), (high - low) / 2
+    for _ in range(_ZOOMS + 1):
+        logs = centre + reach * steps
+        merits = torch.stack([merit(factor) for factor in logs.exp()])
+        centre, reach = logs.gather(0, merits.argmax(0, keepdim=True)), reach * 2 / (_POINTS - 1)
+    return centre.exp()[0]
