@@ -41,3 +41,17 @@ def accelerator(request):
 @pytest.fixture(autouse=True)
 def seeded_torch():
     torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def bert(tmp_path_factory):
+    from tests.encoders import save_text_encoder
+
+    return save_text_encoder(tmp_path_factory.mktemp("bert"))
+
+
+@pytest.fixture(scope="session")
+def vit(tmp_path_factory):
+    from tests.encoders import save_image_encoder
+
+    return save_image_encoder(tmp_path_factory.mktemp("vit"))

@@ -19,7 +19,14 @@ LIBRARIES = {
     "linalg": {"tqdm"},
     "plots": {"matplotlib"},
     "metrics": {"torchmetrics"},
-    "embed": {"huggingface_hub", "PIL", "safetensors", "tqdm", "transformers"},
+    "embed": {
+        "huggingface_hub",
+        "PIL",
+        "safetensors",
+        "sentence_transformers",
+        "tqdm",
+        "transformers",
+    },
     "callback": {"lightning", "tqdm"},
     "hf": {"accelerate", "transformers"},
 }

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 import pytest
 
 from tests.cli.files import HOUSES, label, save
-from tests.encoders import save_image_encoder, save_text_encoder
 from torchlvs.cli import main
 
 
@@ -49,16 +48,6 @@ def cli(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path / "work")
     monkeypatch.setenv("TORCHLVS_CACHE", str(tmp_path / "cache"))
     return Command(capsys)
-
-
-@pytest.fixture(scope="session")
-def bert(tmp_path_factory):
-    return save_text_encoder(tmp_path_factory.mktemp("bert"))
-
-
-@pytest.fixture(scope="session")
-def vit(tmp_path_factory):
-    return save_image_encoder(tmp_path_factory.mktemp("vit"))
 
 
 @pytest.fixture

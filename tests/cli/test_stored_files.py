@@ -45,8 +45,9 @@ def test_version_1_files_keep_the_rows_and_categories_that_were_misread_then(cli
     np.testing.assert_allclose(predictions(), expected)
 
 
-def test_a_version_2_head_and_record_keep_working(cli):
-    shutil.copytree(SAMPLES.with_name("command-line-v2"), ".", dirs_exist_ok=True)
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_head_and_record_of_learners_keep_working(cli, version):
+    shutil.copytree(SAMPLES.with_name(f"command-line-v{version}"), ".", dirs_exist_ok=True)
     cli(*PREDICT)
     for name in ("prediction", "probability_size"):
         stored, now = (column(path, name).astype(float) for path in ("expected.csv", PREDICT[-1]))
@@ -60,7 +61,7 @@ def test_a_version_2_head_and_record_keep_working(cli):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "Upgrade torchlvs"),
+        ({"version": 4}, "Upgrade torchlvs"),
         ({"format": "other"}, "is not a stored"),
         ({"coding": {}}, "is damaged"),
         ({"weight": [1.0], "selections": []}, "is damaged"),

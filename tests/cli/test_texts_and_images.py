@@ -1,12 +1,14 @@
+import json
 import shutil
 from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pytest
+from PIL import Image
 
 from tests.cli.files import answer, column, load, predictions, save, with_cell
-from tests.encoders import picture, save_text_encoder
+from tests.encoders import picture, save_modules, save_text_encoder
 from torchlvs.embed.encoder import Encoder
 
 _random = np.random.default_rng(0)
@@ -60,6 +62,42 @@ def test_the_encoder_and_the_texts_are_held_to_what_they_were(cli, bert):
     save("pool.csv", with_cell(REVIEWS, 150, 1, "late"))
     assert "differ in 'review'" in cli.fit_error("sheet.csv", "--encoder", "moved")
     assert "--text" in cli.error("plan", "pool.csv", "--encoder", bert)
+
+
+@pytest.mark.parametrize("pooling", ["mean", "weightedmean"])
+def test_a_head_from_before_a_correction_keeps_its_embeddings_and_says_so(cli, bert, pooling):
+    cli.select(save("pool.csv", REVIEWS), "--text", "review", "--encoder", bert, budget=20)
+    answer("sheet.csv", STARS + (MOODS == "happy"))
+    cli.fit()
+    cli(*PREDICT)
+    expected = predictions()
+    # 0.1.0 took the mean whatever this folder asks, and so would have stored the same head.
+    head = json.loads(Path("head.json").read_text())
+    del head["coding"]["encoder"]["legacy"], head["coding"]["encoder"]["value_range"]
+    save("head.json", json.dumps(head))
+    folder = save_modules(bert, Path("model"), {"pooling_mode": pooling})
+    for file in bert.glob("tokenizer*"):
+        shutil.copy(file, folder)
+    notices = " ".join(cli(*PREDICT, "--encoder", folder)["notices"])
+    np.testing.assert_allclose(predictions(), expected, atol=1e-5)
+    assert ("has corrected" in notices) == (pooling != "mean")
+
+
+def test_deep_images_keep_their_scale_in_another_folder(cli, vit):
+    levels = np.arange(20) * 1000
+    for folder, count in (("pool", 20), ("dark", 5)):
+        Path(folder).mkdir()
+        for at, level in enumerate(levels[:count]):
+            ramp = np.arange(256, dtype=np.uint16).reshape(16, 16)
+            Image.fromarray(ramp + np.uint16(level)).save(f"{folder}/{at:02}.png")
+    assert "from 0 to 19255" in " ".join(cli.select("pool", "--encoder", vit, budget=15)["notices"])
+    answer("sheet.csv", levels + 0.5)
+    cli.fit(pool="pool")
+    cli("predict", "head.json", "pool", "-o", "predictions.csv")
+    expected = predictions()
+    assert np.corrcoef(expected, levels)[0, 1] > 0.9
+    cli("predict", "head.json", "dark", "-o", "predictions.csv")
+    np.testing.assert_allclose(predictions(), expected[:5], rtol=1e-4)
 
 
 def test_a_folder_of_images_goes_through_rounds_and_may_grow(cli, vit):

@@ -12,7 +12,7 @@ from torchlvs.storage import read_document, write_document
 if TYPE_CHECKING:
     import torch
 
-_VERSION = 2
+_VERSION = 3
 
 
 @dataclass

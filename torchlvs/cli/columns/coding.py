@@ -60,11 +60,15 @@ class EncoderMark:
     Attributes:
         name: Its name on the hub, or its folder.
         probe: The start of its embedding of a fixed text or image.
+        legacy: Whether it is read as 0.1.0 read it, whose files lack this field.
+        value_range: Black and white in grey images of more than 8 bits.
     """
 
     name: str
     image_size: int | None = None
     probe: list[float] = field(default_factory=list)
+    legacy: bool = True
+    value_range: list[float] | None = None
 
 
 @dataclass

@@ -1,6 +1,7 @@
 """Columns of texts and of images, embedded by an encoder that records and heads remember."""
 
-from contextlib import nullcontext
+import warnings
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -43,7 +44,7 @@ class Embedder:
                 )
             return {}
         is_new = coding.encoder is None
-        mark = coding.encoder or EncoderMark(_usual_encoder(coding), self.image_size)
+        mark = coding.encoder or EncoderMark(_usual_encoder(coding), self.image_size, legacy=False)
         if self.image_size not in (None, mark.image_size):
             raise ValueError("The rows were selected at another size. Drop --image-size.")
         if self.encoder:
@@ -58,16 +59,22 @@ class Embedder:
             cells = reader.typed(places[column.name]).to_list()
             if column.kind == "image":
                 cells = [reader.table.path / name for name in reader.table.cells[:, 0]]
+                mark = _hold_scale(mark, cells)
             with self.console.paused() if self.console else nullcontext():
                 vectors = self._run(column, mark, cells)
+                is_outdated = mark.legacy and self._is_corrected(column, mark, vectors[0])
             probe = vectors[0, :_PROBE_LENGTH].tolist()
             mark = mark if mark.probe else replace(mark, probe=probe)
             column.length = column.length or vectors.shape[1]
             if vectors.shape[1] != column.length or _differ(probe, mark.probe):
+                cause = ", perhaps because torchlvs has corrected them" if is_outdated else ""
                 raise ValueError(
                     f"The encoder {mark.name} gives other embeddings than those the rows were "
-                    "selected with. Name the original with --encoder, or add --no-record to fit."
+                    f"selected with{cause}. Name the original with --encoder, or add --no-record "
+                    "to fit."
                 )
+            if is_outdated:
+                _warn_of_correction(f"its embeddings from {mark.name}")
             embeddings[column.name] = vectors[1:]
         coding.encoder = mark
         if is_new:
@@ -76,19 +83,61 @@ class Embedder:
 
     def _run(self, column: Column, mark: EncoderMark, cells: list) -> np.ndarray:
         from torchlvs.embed import embed_images, embed_texts
+        from torchlvs.embed.encoder import Encoder
 
+        encoder = Encoder(mark.name, mark.legacy)
         progress = bool(self.console and self.console.shows_progress)
         if column.kind == "text":
             texts = [_PROBE_TEXT, *cells]
-            return embed_texts(texts, mark.name, device=self.device, progress=progress).numpy()
+            return embed_texts(texts, encoder, device=self.device, progress=progress).numpy()
         return embed_images(
             [_PROBE_IMAGE, *cells],
-            mark.name,
+            encoder,
             size=mark.image_size,
+            value_range=(ends[0], ends[1]) if (ends := mark.value_range) else None,
             skip_broken=True,
             device=self.device,
             progress=progress,
         ).numpy()
+
+    def _is_corrected(self, column: Column, mark: EncoderMark, legacy: np.ndarray) -> bool:
+        """Whether the probe's embedding has changed since 0.1.0."""
+        with suppress(ValueError, ImportError):  # the encoder is now refused, or is not plain
+            today = self._run(column, replace(mark, legacy=False), [])[0]
+            return today.shape != legacy.shape or _differ(today.tolist(), legacy.tolist())
+        return True
+
+
+def _hold_scale(mark: EncoderMark, paths: list[Path]) -> EncoderMark:
+    """Keep the first range of deep images, so that a value looks the same in every folder."""
+    from torchlvs.embed.pictures import deep_range, spanning
+
+    ranges = []
+    for path in paths:
+        with suppress(ValueError):  # embedding it will say what is wrong
+            ranges.append(deep_range(path))
+    if (found := spanning(ranges)) is None:
+        return mark
+    if mark.legacy:
+        _warn_of_correction("the scaling of images of more than 8 bits")
+        return mark
+    low, high = mark.value_range or found
+    if not mark.value_range or found[0] < low or high < found[1]:
+        warnings.warn(
+            f"Grey images of more than 8 bits hold values from {found[0]:g} to {found[1]:g}. "
+            f"Up to {low:g} counts as black, and from {high:g} as white.",
+            stacklevel=2,
+        )
+    return replace(mark, value_range=[low, high])
+
+
+def _warn_of_correction(what: str) -> None:
+    warnings.warn(
+        f"Since these rows were selected, torchlvs has corrected {what}. The old embeddings are "
+        "used, so that the sheet and the head keep their meaning. For the corrected ones, fit "
+        "with --no-record.",
+        stacklevel=2,
+    )
 
 
 def _usual_encoder(coding: Coding) -> str:

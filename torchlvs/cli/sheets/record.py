@@ -12,7 +12,7 @@ from torchlvs.cli.tables.table import listed
 from torchlvs.storage import read_document, write_document
 
 SUFFIX = ".torchlvs.json"
-_VERSION = 2
+_VERSION = 3
 
 
 @dataclass
