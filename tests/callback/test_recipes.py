@@ -57,7 +57,7 @@ def assert_shuffled_and_then_adaptive(steps):
         wanted = np.mean(weights[step["rows"]] * step["losses"])
         assert step["loss"] == pytest.approx(wanted, rel=1e-4, abs=1e-6)
     last = steps[-1]["state"]
-    assert last["sketches"].any(1).all()
+    assert last["sketches"].any(1).sum() == len(last["losses"])
     rows, weights = last["draws"][0]["rows"], last["draws"][0]["weights"]
     assert np.corrcoef(last["losses"][rows].sqrt(), 1 / weights)[0, 1] > 0.99
 
