@@ -81,6 +81,12 @@ def judged(share: float, is_probability: bool, rows: int = ROWS) -> Case:
     return Case(Pool(rng.standard_normal((rows, 2))), verdicts, np.stack(truths, 1) * 1.0)
 
 
+def only(case: Case, *judges: str) -> Case:
+    """The case with the truths of these judges alone."""
+    kept = [list(JUDGES).index(name) for name in judges]
+    return replace(case, truths=case.truths.reshape(ROWS, -1, TRUTHS)[:, kept].reshape(ROWS, -1))
+
+
 def rated(kind: str) -> Case:
     """Numbers that equal the judge's, except in a few rows where they are far higher."""
     rng = np.random.default_rng(0)
@@ -122,7 +128,7 @@ def run(case: Case, seed: int) -> np.ndarray:
     return np.array([found.mean - truth, covers, found.high - found.low])
 
 
-def score(case: Case, draws: int) -> np.ndarray:
+def score(case: Case, draws: int, passed_over: int = 0) -> np.ndarray:
     """For each judge: coverage, root mean squared error, mean width, and two more.
 
     Those are the width of the normal interval for as many random labels without a judge, and the
@@ -130,7 +136,7 @@ def score(case: Case, draws: int) -> np.ndarray:
     """
     # Seeds of its own for each case, or the cells would share their luck.
     first = int(case.pool.fingerprint[:8], 16) + 10**6 * sum(case.rounds)
-    first += 10**5 * EARLIER.index(case.earlier)
+    first += 10**5 * EARLIER.index(case.earlier) + passed_over
     runs = np.array([run(case, seed) for seed in range(first, first + draws)])
     errors, covers, widths = runs.reshape(draws, 3, -1, TRUTHS).swapaxes(0, 1)
     count = sum(case.rounds) + EARLIER_LABELS * (case.earlier == "random")
@@ -179,6 +185,17 @@ def grid(draws: int) -> None:
     print_table(["Cells with", *HEADER], [["All", *summary(cells)], *rows], "The grid")
 
 
+def closer_look(draws: int) -> list[object]:
+    """The grid's noisiest cells on more and fresh draws. Their truths err in much the same rows."""
+    judges = "99% right", "misses yeses, 99% right"
+    cases = [
+        replace(only(judged(share, True), *judges), rounds=[400], earlier=earlier)
+        for share, earlier in itertools.product(SHARES[1:], ("none", "random"))
+    ]
+    cells = np.array([score(case, 6 * draws, passed_over=draws) for case in cases])
+    return ["Probabilities, 99% right, 400 queried", *summary(cells)]
+
+
 def other_cases(draws: int) -> Iterator[list[object]]:
     """Rounds, skips, small pools and numbers."""
     large, small = ([judged(share, False, rows) for share in SHARES] for rows in (ROWS, 200))
@@ -205,8 +222,7 @@ def other_cases(draws: int) -> Iterator[list[object]]:
 def more_labels(draws: int) -> Iterator[list[object]]:
     """A random sample, followed by queries."""
     case = replace(judged(0.2, False), earlier="random")
-    shown = [list(JUDGES).index(name) for name in ("useless", "97% right")]
-    case = replace(case, truths=case.truths.reshape(ROWS, -1, TRUTHS)[:, shown].reshape(ROWS, -1))
+    case = only(case, "useless", "97% right")
     first = int(case.pool.fingerprint[:8], 16)
     for budget in (0, 2, 10, 50, 200):
         # The same random samples in every row, so that the rows can be compared.
@@ -224,6 +240,7 @@ def main() -> None:
     draws = parser.parse_args().draws
     warnings.filterwarnings("ignore", "The estimate may be biased. .* rows were skipped")
     grid(draws)
+    print_table(["Cells with", *HEADER], [closer_look(draws)], "Six times the draws")
     print_table(["Case", *HEADER], other_cases(draws), "Other cases")
     title = f"Queries after {EARLIER_LABELS} random labels: error (width)"
     print_table(["Queried", "Useless judge", "97% right"], more_labels(draws), title)

@@ -187,7 +187,7 @@ def test_a_loaded_estimator_carries_on_exactly(job, tmp_path):
 def test_a_version_1_file_opens_whole_and_a_damaged_one_is_explained():
     features, stored = (np.arange(240).reshape(80, 3) ** 3 % 101), json.loads(SAMPLE.read_text())
     estimator = MeanEstimator.load(SAMPLE, features)
-    assert {"format": "torchlvs.learner", **estimator.to_dict()} == stored
+    assert {**estimator.to_dict(), "format": "torchlvs.learner", "version": 1} == stored
     assert (estimator.estimate().unbiased, estimator.estimate().num_labels) == (True, 31)
     assert estimator.estimate().mean == pytest.approx(6.057, abs=5e-4)
     stored["state"]["strata"][0]["sizes"] = [81]
