@@ -1,6 +1,5 @@
 """Where the callback has to guess at a batch's parts, it says so."""
 
-import numpy as np
 import pytest
 import torch
 
@@ -20,12 +19,11 @@ def test_guessed_targets_are_named(keys):
     assert torch.equal(targets_of(None, {"x": -VALUES, "y": VALUES}, 3), VALUES)
 
 
-@pytest.mark.parametrize("keys", [("label", "pixels"), ("input_ids", "attention_mask")])
-def test_a_submodule_that_gets_the_labels_or_misses_a_mask_is_named(keys):
-    module, rows = torch.nn.Sequential(torch.nn.Identity()), np.arange(3)
-    with pytest.warns(UserWarning, match=f"only the batch's first entry, '{keys[0]}'"):
-        embeddings_of("0", module, dict.fromkeys(keys, VALUES), rows)
-    assert torch.equal(embeddings_of("0", module, {"x": VALUES, "y": -VALUES}, rows), VALUES)
+def test_a_submodule_never_gets_the_labels_and_a_missed_mask_is_named():
+    module = torch.nn.Sequential(torch.nn.Identity())
+    with pytest.warns(UserWarning, match="only the batch's first entry, 'input_ids'"):
+        embeddings_of("0", module, dict.fromkeys(("input_ids", "attention_mask"), VALUES))
+    assert torch.equal(embeddings_of("0", module, {"label": -VALUES, "pixels": VALUES}), VALUES)
 
 
 def test_classes_that_are_all_one_are_not_taken_for_weights():

@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from torchlvs.callback.batches import submodule
 from torchlvs.callback.embedding import Embedded, Embedder, processes_of
 from torchlvs.callback.loaders import cycles_of, loader_using, rows_per_batch
 from torchlvs.callback.private_api import restart_loaders
@@ -24,6 +23,7 @@ from torchlvs.data.dataset import unwrapped
 from torchlvs.data.epochs import Epochs, Turn
 from torchlvs.data.law import LeveragedLaw
 from torchlvs.data.sampler import LeveragedVolumeSampler
+from torchlvs.embed.batches import submodule
 from torchlvs.pool import Pool
 from torchlvs.seeds import random_stream
 from torchlvs.storage import check_version

@@ -20,7 +20,7 @@ from torchlvs.callback.loaders import carries_weights, loader_like, without_weig
 from torchlvs.callback.private_api import before_transfer
 from torchlvs.data.dataset import Collate
 from torchlvs.data.replicas import world
-from torchlvs.devices import HOST
+from torchlvs.embed.batches import Filling, embed_batches
 from torchlvs.linalg.processes import Processes
 
 
@@ -51,52 +51,37 @@ class Embedder:
         module, processes = trainer.lightning_module, processes_of(trainer)
         own = np.array_split(rows, processes.count)[processes.own]
         batches = [own[at : at + self.batch_size] for at in range(0, len(own), self.batch_size)]
-        features, targets = _Filling(len(own), "embed"), _Filling(len(own), "targets")
+        targets = Filling(len(own), "targets")
+
+        def embed(loaded: Any) -> Any:
+            batch = _as_in_training(loaded, trainer)
+            if carries_weights(training_loader):
+                batch = without_weights(batch)
+            with trainer.precision_plugin.forward_context():
+                found = embeddings_of(self.embed, module, batch)
+            count = next(sizes)
+            if self.with_targets:
+                targets.add(targets_of(self.targets, batch, count))
+            advance()
+            return found
+
+        sizes = map(len, batches)
         _align_buffers(trainer.strategy.model)
         with (
             processes.failing_together(),
             _own_random_state(seed, module.device),
-            _in_eval_mode(module),
-            torch.no_grad(),
             _progress(trainer, len(batches)) as advance,
         ):
             loader = loader_like(
                 training_loader, dataset, batches, self.collate_fn, self.num_workers
             )
-            for batch_rows, loaded in zip(batches, loader, strict=True):
-                batch = _as_in_training(loaded, trainer)
-                if carries_weights(training_loader):
-                    batch = without_weights(batch)
-                with trainer.precision_plugin.forward_context():
-                    features.add(embeddings_of(self.embed, module, batch, batch_rows))
-                if self.with_targets:
-                    targets.add(targets_of(self.targets, batch, len(batch_rows)))
-                advance()
-        return Embedded(own, features.values, targets.values)
+            features = embed_batches(module, embed, zip(batches, loader, strict=True), len(own))
+        return Embedded(own, features, targets.values)
 
 
 def processes_of(trainer: Trainer) -> Processes:
     """The processes of this trainer."""
     return world() if trainer.world_size > 1 else Processes()
-
-
-class _Filling:
-    """One matrix, filled batch by batch. Joining a list of batches would need twice the memory."""
-
-    def __init__(self, num_rows: int, argument: str) -> None:
-        self.values = torch.empty(0, 1, device=HOST)
-        self._num_rows, self._filled, self._argument = num_rows, 0, argument
-
-    def add(self, block: Tensor) -> None:
-        if self._filled == 0:
-            self.values = block.new_empty(self._num_rows, block.shape[1])
-        if block.shape[1] != self.values.shape[1]:
-            raise ValueError(
-                f"{self._argument} gave {self.values.shape[1]} columns for one batch and "
-                f"{block.shape[1]} for another. Pool each row to a vector of fixed length."
-            )
-        self.values[self._filled : self._filled + len(block)] = block
-        self._filled += len(block)
 
 
 def _as_in_training(batch: Any, trainer: Trainer) -> Any:
@@ -135,21 +120,6 @@ def _own_random_state(seed: int, device: torch.device) -> Iterator[None]:
         np.random.seed(seed)  # noqa: NPY002
         random.seed(seed)
         yield
-
-
-@contextmanager
-def _in_eval_mode(module: nn.Module) -> Iterator[None]:
-    modes = [(part, part.training) for part in module.modules()]
-    module.eval()
-    try:
-        yield
-    finally:
-        # Through train, which some layers override, parents first.
-        for part, was_training in modes:
-            if part.training != was_training:
-                part.train(was_training)
-        for part, was_training in modes:  # a layer with two parents follows the later one
-            part.training = was_training
 
 
 @contextmanager

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from lightning.pytorch import LightningModule, Trainer
 
-from torchlvs.callback.batches import submodule
 from torchlvs.callback.embedding import Embedded, processes_of
 from torchlvs.data.epochs import Draw
+from torchlvs.embed.batches import submodule
 from torchlvs.heads.logistic import LogisticHead
 from torchlvs.heads.ridge import RidgeHead
 

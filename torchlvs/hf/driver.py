@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
 from transformers import TrainerCallback
 
 from torchlvs.data.epochs import Turn
 from torchlvs.data.sampler import LeveragedVolumeSampler
+from torchlvs.embed.batches import submodule
 from torchlvs.storage import replacing
 
 logger = logging.getLogger(__name__)
@@ -55,7 +55,7 @@ class Driver(TrainerCallback):
         """Take over the epochs."""
         self._begin()
         if self._watch is not None:
-            self._sampler.watch(_layer_named(kwargs["model"], self._watch))
+            self._sampler.watch(submodule(kwargs["model"], self._watch, "watch"))
         self._epoch = int(state.epoch or 0)
         self._sampler.epochs.take_over()
 
@@ -84,13 +84,3 @@ class Driver(TrainerCallback):
     def on_train_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         """Unhook the layer before later callbacks store the model."""
         self.release()
-
-
-def _layer_named(model: nn.Module, name: str) -> nn.Module:
-    try:
-        return model.get_submodule(name)
-    except AttributeError:
-        raise ValueError(
-            f"watch={name!r} names no submodule of {type(model).__name__}. Choose from "
-            f"{[child for child, _ in model.named_children()]}, with dots for deeper ones."
-        ) from None
