@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchlvs import RidgeHead, Selection, select
+from torchlvs import MeanEstimator, RidgeHead, Selection, select
 
 SAMPLES = Path(__file__).parent / "samples"
 FEATURES = (np.arange(240).reshape(80, 3) ** 3 % 101).astype(np.float64)
@@ -91,3 +91,10 @@ def test_a_failed_save_leaves_the_old_file_and_nothing_else(saved, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         select(FEATURES, 20).save(saved)
     assert (saved.read_bytes(), list(saved.parent.iterdir())) == (before, [saved])
+
+
+def test_a_version_2_mean_keeps_its_random_sample():
+    path = SAMPLES / "learner-mean-v2.json"
+    estimator = MeanEstimator.load(path, FEATURES)
+    assert {"format": "torchlvs.learner", **estimator.to_dict()} == json.loads(path.read_text())
+    assert estimator.estimate().mean == pytest.approx(5.0275, abs=1e-4)

@@ -59,7 +59,8 @@ def near_copies(points: Tensor, pool_size: int, unlabelled: Callable[[], Tensor]
         groups = followed_to_the_end(first_copies(points, radius).cpu().numpy())
         if np.array_equal(groups, own):
             return groups
-        sizes = in_pool = np.bincount(groups, minlength=count)
+        sizes = np.bincount(groups, minlength=count)
+        in_pool = sizes.astype(float)
         if len(others := unlabelled()):
             distances, places = nearest(others, points)
             near = groups[places.cpu().numpy()[(distances <= radius).cpu().numpy()]]

@@ -20,7 +20,7 @@ from torchlvs.sources.positions import as_positions, check_aligned
 from torchlvs.sources.reading import as_source, chain_sources
 from torchlvs.storage import StrPath, check_version, read_document, write_document
 
-_VERSION = 1
+_VERSION = 2
 _KEPT_LABELS = 'The labels are safe: they stand under "labeled" and "labels" in the stored JSON.'
 
 LearnerT = TypeVar("LearnerT", bound="Learner")

@@ -31,6 +31,8 @@ _USELESS_SHARE = 0.97
 # That takes this many labels outside the commonest class.
 _FEWEST_IN_MINORITY = 10
 _CALIBRATION_ROWS = 2000
+# See `_selection_bias`. Both were fitted to the tuning sets and to Gaussian clusters.
+_BIAS_POWER, _TYPICAL_LABELS = 0.4, 6
 _FEWEST_UNLABELLED, _LABELS_PER_BAND, _MOST_BANDS = 256, 20, 8
 
 
@@ -158,14 +160,15 @@ class ActiveClassifier(Predictor):
         distinct, solution = fit.on_device(fit.distinct), self._self_trained(fit)
         scores = (fit.solution.left_out * fit.scale)[distinct]
         factor = inverse_temperature(scores, fit.targets.argmax(1)[distinct])
-        if solution is not fit.solution and (others := self._unlabelled()) is not None:
-            # The student has seen every label through the pool, so no label can calibrate it.
-            # It takes over the confidence of its teacher.
+        if len(self.classes) > 1 and (others := self._unlabelled()) is not None:
             with full_precision(others.linear.device):
                 teacher, both = (
                     part.predict(others[:_CALIBRATION_ROWS]).to(factor.device).double() * fit.scale
                     for part in (fit.solution, solution)
                 )
+            factor = factor * _selection_bias(scores, teacher)
+            # The student has seen every label through the pool, so no label can calibrate it.
+            # It takes over the confidence of its teacher.
             factor = factor_for_confidence(both, factor * teacher)
         return head_of(self._survey().geometry, solution, factor * fit.scale, fit.shift)
 
@@ -195,3 +198,14 @@ def _with_student(teacher: Solution, others: Views, scale: Tensor, share: float)
 def _margins(logits: Tensor) -> Tensor:
     first, second = logits.topk(2).values.unbind(1)
     return first - second
+
+
+def _selection_bias(labelled: Tensor, pool: Tensor) -> Tensor:
+    """The factor by which an inverse temperature from queried rows is off, given both's scores.
+
+    Their margins are smaller than the pool's, and random rows' are not. The first few of a class
+    are typical ones, and easier than their margins suggest. Later ones are harder.
+    """
+    ratio = _margins(pool).mean() / _margins(labelled).mean().clamp(min=1e-9)
+    per_class = max(len(labelled) / labelled.shape[1], _TYPICAL_LABELS - 1)
+    return ratio.clamp(1, 3) ** (_BIAS_POWER * (1 - _TYPICAL_LABELS / per_class))
