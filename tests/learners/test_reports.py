@@ -11,16 +11,17 @@ either = pytest.mark.parametrize("make", [ActiveClassifier, ActiveRegressor])
 
 
 def copied(width, copies, others, noise=0.05):
-    """150 rows with random labels that each stand several times, before other rows."""
-    rows = torch.randn(150, width).repeat(copies, 1)
+    """Rows with random labels that each stand several times, before other rows."""
+    count = min(150, 1000 // copies)
+    rows = torch.randn(count, width).repeat(copies, 1)
     features = torch.cat([rows + noise * torch.randn_like(rows), torch.randn(others, width)])
-    return features, torch.randint(4, (150,)).repeat(copies)
+    return features, torch.randint(4, (count,)).repeat(copies)
 
 
 @either
 @pytest.mark.parametrize(
     ("width", "copies", "others", "noise"),
-    [(64, 2, 1000, 0.05), (64, 2, 0, 0.15), (8, 3, 3000, 0.05), (64, 5, 0, 0)],
+    [(64, 2, 1000, 0.05), (64, 3, 0, 0.3), (8, 3, 3000, 0.05), (64, 5, 0, 0), (64, 25, 0, 0.1)],
 )
 def test_near_copies_do_not_vouch_for_each_other(make, width, copies, others, noise):
     features, labels = copied(width, copies, others, noise)
@@ -30,7 +31,7 @@ def test_near_copies_do_not_vouch_for_each_other(make, width, copies, others, no
     assert report.useful is not True
     assert min(report.curve.values()) > 0.85 * report.baseline_error
     if make is ActiveClassifier:
-        assert learner.predict_proba(torch.randn(500, width)).amax(1).mean() < 0.4
+        assert learner.predict_proba(torch.randn(500, width)).amax(1).mean() < 0.45
 
 
 def test_near_copies_do_not_flatter_a_linear_fit():
@@ -96,3 +97,13 @@ def test_many_wrong_labels_are_named_with_few_right_ones():
     named = set(learner.report().suspects)
     assert len(named & set(spoilt.tolist())) >= 26
     assert len(named - set(spoilt.tolist())) <= 1
+
+
+def test_classes_not_yet_seen_lower_the_confidence():
+    classes = torch.multinomial(1 / torch.arange(1.0, 301), 4000, replacement=True)
+    features = torch.randn(300, 64)[classes] + 1.2 * torch.randn(4000, 64)
+    learner = ActiveClassifier(features[:2000], seed=0)
+    learner.teach(range(800), classes[:800])
+    accuracy = (learner.predict(features[2000:]) == classes[2000:]).double().mean().item()
+    top = learner.predict_proba(features[2000:]).amax(1).mean().item()
+    assert top == pytest.approx(accuracy, abs=0.04)

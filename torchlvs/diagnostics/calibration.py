@@ -23,12 +23,21 @@ def inverse_temperature(scores: Tensor, codes: Tensor) -> Tensor:
 
     The likelihood would be ruled by the tails, and leave the top probability too high.
     """
-    checkable, scores = _has_company(scores, codes), _with_own_label_made_up(scores, codes)
+    counts = frequencies_of(codes, scores) * len(codes)
+    # A left-out row's class is one label short. Among random rows that evens out, since large
+    # classes are left out more often, and lone labels stand for the classes not yet seen. The
+    # more even the counts, the less it does.
+    evenness = (1 - counts.var(correction=0) / counts.mean()).clamp(min=0)
+    weights = 1 - evenness.sqrt() * (1 - _has_company(scores, codes))
+    # A class's score grows with its m labels like m/(m + constant).
+    usual = scores.gather(1, codes[:, None]).mean().clamp(0, 1)
+    gains = evenness * usual * (1 - usual) / (counts[codes] - 1).clamp(min=1)
+    scores = scores.scatter_add(1, codes[:, None], gains[:, None])
 
     def merit(factor: Tensor) -> Tensor:
         probabilities = (factor * scores).softmax(1)
         own = probabilities.gather(1, codes[:, None])[:, 0]
-        return checkable @ (4 * own - 2 * probabilities.square().sum(1)) + _log_prior(factor)
+        return weights @ (4 * own - 2 * probabilities.square().sum(1)) + _log_prior(factor)
 
     return _best_factor(merit, scores)
 
@@ -78,20 +87,6 @@ def frequencies_of(codes: Tensor, like: Tensor) -> Tensor:
 def _has_company(scores: Tensor, codes: Tensor) -> Tensor:
     """Without its only row a class cannot be predicted, which says nothing about other rows."""
     return (frequencies_of(codes, scores)[codes] * len(codes) > 1.5).to(scores.dtype)
-
-
-def _with_own_label_made_up(scores: Tensor, codes: Tensor) -> Tensor:
-    """Make up for the label that a left-out row's own class is short of.
-
-    Among random rows that evens out, since large classes are left out more often. The more even
-    the classes' counts, the less it does.
-    """
-    counts = frequencies_of(codes, scores) * len(codes)
-    evenness = (1 - counts.var(correction=0) / counts.mean()).clamp(min=0)
-    usual = scores.gather(1, codes[:, None]).mean().clamp(0, 1)
-    # A class's score grows with its m labels like m/(m + constant).
-    gains = evenness * usual * (1 - usual) / (counts[codes] - 1).clamp(min=1)
-    return scores.scatter_add(1, codes[:, None], gains[:, None])
 
 
 def _log_prior(factor: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torchlvs.diagnostics.sandwich import Sandwich
 from torchlvs.geometry.copies import near_copies
 from torchlvs.linalg.factors import Factors
 from torchlvs.linalg.frame import storage_dtype
+from torchlvs.linalg.kind import is_embedding
 from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.sample import SAMPLE_ROWS, sample_rows, standardising
 from torchlvs.methods.parts.independent import variance_shares
@@ -67,7 +68,8 @@ class LabelledSample:
             others = sample_rows(pool.num_rows, SAMPLE_ROWS, 0, np.sort(self.inside))
             return (pool.take(others) - centre) * scale
 
-        return near_copies((self.features - centre) * scale, pool.num_rows, unlabelled)
+        points = (self.features - centre) * scale
+        return near_copies(points, pool.num_rows, unlabelled, not is_embedding(pool))
 
     def fit(self, ridge: float, step: int = 1, start: int = 0) -> Sandwich:
         """The fit on every `step`-th row, each standing for that many."""

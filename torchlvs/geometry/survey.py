@@ -77,13 +77,13 @@ class Survey:
 
     def near_copies(self, labelled: np.ndarray) -> np.ndarray:
         """For each of these rows, in random order, the position of the first of its copies."""
-        points = self.points(labelled)
+        points, is_table = self.points(labelled), isinstance(self.geometry, TableGeometry)
 
         def unlabelled() -> Tensor:
             others = sample_rows(self.rows.num_rows, SAMPLE_ROWS, self.seed, labelled)
             return self.points(others) if len(others) else points[:0]
 
-        return near_copies(points, self.rows.num_rows, unlabelled)
+        return near_copies(points, self.rows.num_rows, unlabelled, is_table)
 
     @cached_property
     def _sample_views(self) -> Views:

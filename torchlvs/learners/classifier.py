@@ -128,7 +128,9 @@ class ActiveClassifier(Predictor):
         edges = np.quantile(own, np.arange(1, bands) / bands)
         own_band = edges.searchsorted(own)
         in_pool = 1 + np.bincount(edges.searchsorted(pool), minlength=bands)
-        return in_pool[own_band] / np.bincount(own_band)[own_band]
+        in_pool = in_pool * (self._rows.num_rows - len(fit.rows)) / len(pool)
+        # Each row also stands for itself: queries may have taken most of the doubtful ones.
+        return 1 + in_pool[own_band] / np.bincount(own_band)[own_band]
 
     def _unlabelled(self) -> Views | None:
         """The sampled rows that are neither labelled nor skipped, unless hardly any is left."""
@@ -141,7 +143,7 @@ class ActiveClassifier(Predictor):
             return fit.solution
         share = STUDENT_SHARE / (1 + len(fit.rows) / len(self.classes) / _HALF_SHARE_LABELS)
         with full_precision(others.linear.device):
-            return _with_student(fit.solution, others, fit.scale, share)
+            return _with_student(fit, others, share)
 
     def _check_labels(self, labels: Any) -> list[Any]:
         return as_classes(labels)
@@ -180,8 +182,9 @@ class ActiveClassifier(Predictor):
         return np.where(is_whole_class & (codes[groups] == codes), np.arange(len(rows)), groups)
 
 
-def _with_student(teacher: Solution, others: Views, scale: Tensor, share: float) -> Solution:
+def _with_student(fit: Fit, others: Views, share: float) -> Solution:
     """Pull the boundaries toward the gaps between the pool's clusters."""
+    teacher, scale, codes = fit.solution, fit.scale, fit.targets.argmax(1)
     scores, rows = (
         part.to(scale.device).double()
         for part in (teacher.predict(others), others.linear[:, :STUDENT_AXES])
@@ -189,9 +192,14 @@ def _with_student(teacher: Solution, others: Views, scale: Tensor, share: float)
     targets = ((SHARPENING * scale * scores).softmax(1) - 1 / len(scale)) / scale
     centred = rows - rows.mean(0)
     learnt = PrimalFit.of([(centred, targets, None)], STUDENT_RIDGE * len(rows)).coefficients
+    offset = targets.mean(0) - rows.mean(0) @ learnt
+    # A linear student loses rare classes. This check flatters it, so failing it is telling.
+    both = teacher.left_out.lerp(fit.views.linear[:, :STUDENT_AXES] @ learnt + offset, share)
+    if (both.argmax(1) == codes).sum() < (teacher.left_out.argmax(1) == codes).sum():
+        return teacher
     slopes = (1 - share) * teacher.slopes
     slopes[: len(learnt)] += share * learnt
-    constant = teacher.constant.lerp(targets.mean(0) - rows.mean(0) @ learnt, share)
+    constant = teacher.constant.lerp(offset, share)
     return replace(teacher, slopes=slopes, pulls=(1 - share) * teacher.pulls, constant=constant)
 
 
