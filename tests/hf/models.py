@@ -114,6 +114,13 @@ def focal(logits, labels):
 
 
 WITH_AN_IMAGE = TOKENS.index_fill(1, torch.tensor(0), 11)
+
+
+def spans(starts, ends):
+    rows = zip(TOKENS, starts, ends, strict=True)
+    return [{"input_ids": t, "start_positions": s, "end_positions": e} for t, s, e in rows]
+
+
 WORKING = {
     "causal": (llama, rows_of(TOKENS)),
     "causal with a prompt": (llama, rows_of(SOME)),
@@ -136,6 +143,7 @@ WORKING = {
         lambda: bert("ForMultipleChoice"),
         rows_of(CLASSES, torch.stack([TOKENS, TOKENS.flip(1)], 1)),
     ),
+    "answer spans": (lambda: bert("ForQuestionAnswering"), spans(CLASSES, TOKENS[:, 1] % 5)),
     "several labels": (lambda: bert(num_labels=5), rows_of(TOKENS % 2 / 1)),
     "regression": (lambda: bert(num_labels=1), rows_of(TOKENS[:, 0] / 9)),
     "LoRA": (lora, rows_of(TOKENS)),

@@ -66,6 +66,32 @@ def test_the_router_loss_is_added_to_the_weighted_rows():
     torch.testing.assert_close(gradient(found, model), gradient(wanted, model))
 
 
+@pytest.mark.parametrize("name", ["experts", "own penalty"])
+def test_an_extra_term_counts_once_over_accumulated_batches(name):
+    # A router's loss is no sum over rows, so only equal batches have that of the whole.
+    case = WORKING["experts"][0], rows_of(TOKENS[:1]) * 12
+    base = Trainer
+    if name == "own penalty":
+        case = WORKING["causal"]
+        base = overriding(Trainer, lambda loss, _, model, __: loss + 10 * models.decay(model))
+    ours = type("Ours", (LeveragedVolumeTrainer, base), {})
+    arguments = {"per_device_train_batch_size": 3, "gradient_accumulation_steps": 4}
+    assert_same_step(new_trainer(*case, ours, arguments), new_trainer(*case, base))
+
+
+def test_answers_beyond_the_text_are_ignored_as_the_model_ignores_them():
+    trainer = new_trainer(*WORKING["answer spans"])
+    model = trainer.model
+    trainer.compute_loss(model, batch_of(WORKING["answer spans"][1]))
+    ends = torch.arange(12) % 8
+    found = trainer.compute_loss(model, batch_of(models.spans(CLASSES - 1, ends), WEIGHTS))
+    outputs, inside = model(TOKENS), ends < 5
+    start = functional.cross_entropy(outputs.start_logits, CLASSES * 0, reduction="none")
+    end = functional.cross_entropy(outputs.end_logits, ends.where(inside, -100), reduction="none")
+    wanted = (WEIGHTS * (start + end) / (1 + inside)).mean()
+    torch.testing.assert_close(gradient(found, model), gradient(wanted, model))
+
+
 @pytest.mark.parametrize("packs", [False, True], ids=["padded", "packed"])
 def test_a_short_text_counts_as_much_as_a_long_one(packs):
     texts = [tokens[: 2 + row % 4].tolist() for row, tokens in enumerate(TOKENS)]
@@ -119,6 +145,8 @@ def test_row_losses_is_the_remedy_for_class_weights():
         ("causal", {"bf16": True}, 0.03),
         ("sequence classes", {"bf16": True}, 0.03),
         ("regression", {"bf16": True}, 0.03),
+        ("answer spans", {"bf16": True}, 0.03),
+        ("answer spans", {"label_smoothing_factor": 0.2}, 1e-4),
         ("causal", {"label_smoothing_factor": 0.2}, 1e-4),
         ("sequence classes", {"label_smoothing_factor": 0.2}, 1e-4),
         ("causal", {"torch_compile": True, "torch_compile_backend": "aot_eager"}, 1e-4),
@@ -299,3 +327,29 @@ def test_an_override_that_never_calls_the_base_is_refused():
 
     with pytest.raises(ValueError, match=r"Alone.compute_loss does not use.*row_losses"):
         new_trainer(*WORKING["causal"], Alone).train()
+
+
+def test_the_advice_for_an_override_with_class_weights_gives_its_step():
+    weights, case = torch.tensor([1.0, 9.0]), WORKING["sequence classes"]
+
+    def change(loss, outputs, model, inputs):
+        return functional.cross_entropy(outputs.logits, inputs["labels"], weights)
+
+    def row_losses(outputs, inputs):
+        scaled = weights / weights[CLASSES].mean()
+        return functional.cross_entropy(outputs.logits, inputs["labels"], scaled, reduction="none")
+
+    with pytest.raises(ValueError, match=r"Delete that override.*row_losses"):
+        new_trainer(*case, as_subclass(change), row_losses=row_losses).train()
+    plain = new_trainer(*case, overriding(Trainer, change))
+    assert_same_step(new_trainer(*case, row_losses=row_losses), plain)
+
+
+def test_label_smoothing_is_not_dropped_in_silence():
+    trainer = new_trainer(
+        *WORKING["sequence classes"],
+        arguments={"label_smoothing_factor": 0.2},
+        row_losses=lambda outputs, _: outputs.logits.square().mean(1),
+    )
+    with pytest.warns(UserWarning, match="label_smoothing_factor does not apply"):
+        trainer.train()

@@ -19,17 +19,21 @@ Inputs = Mapping[str, Any]
 class Terms(NamedTuple):
     """A loss for each token or output, and whether it has a label. Both are `(sequences, n)`.
 
-    `scale` is the size of the labels, from which rounding errors follow.
+    `scale` is the size of the labels, from which rounding errors follow. With `by_column`, the
+    model adds up the columns' means and divides by their number.
     """
 
     losses: Tensor
     labelled: Tensor
     scale: Tensor | float = 1.0
+    by_column: bool = False
 
     def batch_mean(self, replicas: int = 1) -> Tensor:
         """The mean as a model takes it. Under `DataParallel` each replica takes its own."""
         parts = zip(self.losses.chunk(replicas), self.labelled.chunk(replicas), strict=True)
-        return torch.stack([part.sum() / some.sum().clamp(min=1) for part, some in parts]).mean()
+        axes = 0 if self.by_column else (0, 1)
+        means = [part.sum(axes) / some.sum(axes).clamp(min=1) for part, some in parts]
+        return torch.stack(means).mean()
 
     def row_means(self, inputs: Inputs, count: int) -> Tensor:
         """The mean of each of `count` rows, which is 0 without a label."""
@@ -50,6 +54,28 @@ def row_starts(inputs: Inputs) -> Tensor:
     """Where rows begin in a batch that a collator has packed into one sequence."""
     positions = inputs["position_ids"].flatten()
     return positions == positions[0]
+
+
+def labels_of(inputs: Inputs) -> Tensor | None:
+    """The batch's labels, or else where its answers start and end."""
+    labels = inputs.get("labels")
+    return labels if isinstance(labels, Tensor) else _spans(inputs)
+
+
+def _spans(inputs: Inputs) -> Tensor | None:
+    start, end = inputs.get("start_positions"), inputs.get("end_positions")
+    if isinstance(start, Tensor) and isinstance(end, Tensor) and start.shape == end.shape:
+        return torch.stack([start.flatten(), end.flatten()], 1).clamp(min=0)
+    return None
+
+
+def _of_spans(logits: Tensor, inputs: Inputs, _: float) -> Terms | None:
+    """Unsmoothed, since the plain Trainer smooths only what is named `labels`."""
+    spans = _spans(inputs)
+    if spans is None or spans.shape != logits.shape[:-1]:
+        return None
+    terms = _of_classes(logits, {"labels": spans}, 0.0)
+    return None if terms is None else terms._replace(by_column=True)
 
 
 def _of_classes(
@@ -109,6 +135,7 @@ FORMS: dict[str, Form] = {
     "shift_labels": partial(_of_classes, key="shift_labels"),
     "attended classes": partial(_of_classes, masks=True),
     "attended next tokens": partial(_of_classes, shifts=True, masks=True),
+    "spans": _of_spans,
     # These two are named as in a config's `problem_type`.
     "regression": partial(_of_numbers, functional.mse_loss),
     "multi_label_classification": partial(_of_numbers, functional.binary_cross_entropy_with_logits),

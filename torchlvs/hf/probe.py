@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchlvs.hf.forms import FORMS, NO_LABEL, Inputs, Terms, row_starts
+from torchlvs.hf.forms import FORMS, NO_LABEL, Inputs, Terms, labels_of, row_starts
 from torchlvs.hf.graphs import adds_rows_term, source_within
 
 _FLOAT32_TOLERANCE = 3e-5
@@ -23,21 +23,30 @@ _LARGEST_SEED = 1024
 
 
 class Result(NamedTuple):
-    """A forward pass. The loss and the logits are `None` where the model gives none."""
+    """A forward pass. The loss and the logits are `None` where the model gives none.
+
+    For question answering, `ends` are the start and end logits, and `logits` stacks them.
+    """
 
     loss: Tensor | None
     logits: Tensor | None
     outputs: Any
+    ends: tuple[Tensor, ...] = ()
 
     @classmethod
     def of(cls, outputs: Any) -> "Result":
         """Read a model's outputs as the Trainer does."""
+        ends: tuple[Tensor, ...] = ()
         if isinstance(outputs, Mapping):
             parts = [outputs.get("loss"), outputs.get("logits")]
+            start, end = outputs.get("start_logits"), outputs.get("end_logits")
+            if parts[1] is None and isinstance(start, Tensor) and isinstance(end, Tensor):
+                ends = start, end
+                parts[1] = torch.stack(ends, 1)
         else:
             parts = [*(outputs if isinstance(outputs, tuple | list) else ()), None, None][:2]
         loss, logits = (part if isinstance(part, Tensor) else None for part in parts)
-        return cls(loss, logits, outputs)
+        return cls(loss, logits, outputs, ends)
 
 
 Forward = Callable[[nn.Module, Inputs], Result]
@@ -74,8 +83,8 @@ def probe(forward: Forward, model: nn.Module, inputs: Inputs, count: int, replic
     }
     with _undisturbed(model), torch.enable_grad():
         result = forward(getattr(model, "_orig_mod", model), inputs)
-        loss, logits = result.loss, result.logits
-        if logits is None or not logits.ndim or not isinstance(inputs.get("labels"), Tensor):
+        loss, logits, labels = result.loss, result.logits, labels_of(inputs)
+        if logits is None or not logits.ndim or labels is None:
             return Finding(fault="the outputs have no logits, or the inputs no labels")
         if len(logits) != count and not _is_packed(logits, inputs, count):
             return Finding(
@@ -83,10 +92,10 @@ def probe(forward: Forward, model: nn.Module, inputs: Inputs, count: int, replic
                 f"{count}, and no position_ids tell the rows apart"
             )
         if loss is None:
-            return _without_a_loss(model, logits, inputs)
+            return _without_a_loss(model, logits, labels, inputs)
         if loss.numel() != 1:
             return Finding(fault=f"its loss has the shape {tuple(loss.shape)}")
-        return _by_gradients(loss.reshape(()), logits, result.outputs, inputs)
+        return _by_gradients(loss.reshape(()), logits, labels, result, inputs)
 
 
 def departs(loss: Tensor, mean: Tensor, terms: Terms, tolerance: float) -> Tensor:
@@ -94,17 +103,22 @@ def departs(loss: Tensor, mean: Tensor, terms: Terms, tolerance: float) -> Tenso
     return (loss - mean).abs() > tolerance * (mean.abs() + terms.scale**2)
 
 
-def _by_gradients(loss: Tensor, logits: Tensor, outputs: Any, inputs: Inputs) -> Finding:
-    if (source := source_within(loss, logits)) is None:
+def _by_gradients(
+    loss: Tensor, logits: Tensor, labels: Tensor, result: Result, inputs: Inputs
+) -> Finding:
+    parts = result.ends or (logits,)
+    sources = [source for part in parts if (source := source_within(loss, part))]
+    if len(sources) < len(parts):
         return Finding(fault="its loss is not computed from the logits that it returns")
-    routers = [source_within(loss, term) for term in _router_losses(outputs)]
-    if adds_rows_term(loss, [(e.node, e.output_nr) for e in (source, *routers) if e]):
+    routers = [source_within(loss, term) for term in _router_losses(result.outputs)]
+    if adds_rows_term(loss, [(e.node, e.output_nr) for e in (*sources, *routers) if e]):
         return Finding(fault="its loss has a term that comes from the rows, beside the logits")
 
     seed = min(logits.shape[:-1].numel(), _LARGEST_SEED)
 
     def gradient(value: Tensor) -> Tensor:
-        return torch.autograd.grad(value * seed, [source], retain_graph=True)[0]
+        found = torch.autograd.grad(value * seed, sources, retain_graph=True)
+        return torch.cat(found) if result.ends else found[0]
 
     own = gradient(loss)
     tolerance = max(_FLOAT32_TOLERANCE, 2 * torch.finfo(own.dtype).eps)
@@ -119,14 +133,14 @@ def _by_gradients(loss: Tensor, logits: Tensor, outputs: Any, inputs: Inputs) ->
             fault="its loss is not a plain mean of cross-entropies or squared errors, as with "
             "class weights"
         )
-    labels = _two_labels(inputs) if size.isfinite() and size > 0 else ()
-    return Finding(tuple(fits), "", labels, tolerance, bool(routers) or all(fits.values()))
+    seen = _two_labels(labels) if size.isfinite() and size > 0 else ()
+    return Finding(tuple(fits), "", seen, tolerance, bool(routers) or all(fits.values()))
 
 
-def _without_a_loss(model: nn.Module, logits: Tensor, inputs: Inputs) -> Finding:
+def _without_a_loss(model: nn.Module, logits: Tensor, labels: Tensor, inputs: Inputs) -> Finding:
     """With nothing to check against, the config's problem or else the labels' own positions."""
     problem = getattr(getattr(model, "config", None), "problem_type", None)
-    name, labels = problem if problem in FORMS else "classes", inputs["labels"]
+    name = problem if problem in FORMS else "classes"
     if FORMS[name](logits, inputs, 0.0) is None or (
         name == "classes" and labels.numel() != logits.shape[:-1].numel()
     ):
@@ -139,7 +153,7 @@ def _without_a_loss(model: nn.Module, logits: Tensor, inputs: Inputs) -> Finding
         and torch.equal(tokens[labelled], labels[labelled])
     ):
         return Finding(fault="it returns no loss, and would learn to copy its input_ids")
-    return Finding((name,), labels=_two_labels(inputs))
+    return Finding((name,), labels=_two_labels(labels))
 
 
 def _router_losses(outputs: Any) -> list[Tensor]:
@@ -157,8 +171,8 @@ def _is_packed(logits: Tensor, inputs: Inputs, count: int) -> bool:
     return len(logits) == 1 and int(row_starts(inputs).sum()) == count
 
 
-def _two_labels(inputs: Inputs) -> tuple[float, ...]:
-    labels = inputs["labels"].cpu()
+def _two_labels(labels: Tensor) -> tuple[float, ...]:
+    labels = labels.cpu()
     return tuple(labels[labels != NO_LABEL].unique()[:2].tolist())
 
 

@@ -1,6 +1,7 @@
 """The Trainer itself: its loader, its weighted loss, and what it refuses."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -27,8 +28,8 @@ _LOADER_OPTIONS = (
     *("worker_init_fn", "multiprocessing_context"),
 )
 _OVERRIDE_REMEDY = (
-    "Pass the loss as row_losses, a function of the outputs and the inputs that returns one loss "
-    "for each row, and leave compute_loss as it is."
+    "Delete that override, and pass its whole loss as row_losses, a function of the outputs and "
+    "the inputs that returns one loss for each row."
 )
 
 
@@ -137,6 +138,12 @@ class LeveragedVolumeTrainer(Trainer):
     def train(self, resume_from_checkpoint: Any = None, *args: Any, **kwargs: Any) -> Any:
         """Train as `Trainer` does. A checkpoint restores the sampler; `model_init` resets it."""
         self._check_loss_function()
+        if self._row_losses is not None and self.args.label_smoothing_factor:
+            warnings.warn(
+                "label_smoothing_factor does not apply to row_losses. Set it to 0, and smooth in "
+                "row_losses, as with cross_entropy(..., label_smoothing=0.1).",
+                stacklevel=2,
+            )
         if self.compute_metrics is not None and self.args.eval_strategy != "no":
             self._check_generation()
         folder = resume_from_checkpoint
