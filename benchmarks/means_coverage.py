@@ -63,6 +63,7 @@ class Case:
     rounds: Sequence[int] = ()
     earlier: str = "none"
     unreadable: float = 0.0
+    bounds: tuple[float, float] | None = None
 
 
 def judged(share: float, is_probability: bool, rows: int = ROWS) -> Case:
@@ -88,13 +89,14 @@ def only(case: Case, *judges: str) -> Case:
 
 
 def rated(kind: str) -> Case:
-    """Numbers that equal the judge's, except in a few rows where they are far higher."""
+    """Numbers that equal the judge's, except in a few rows where they are far off."""
     rng = np.random.default_rng(0)
     verdicts, far = {
         "ratings 1 to 5, in truth 5": (rng.integers(1, 6, ROWS) * 1.0, lambda x: 5),
         "normal, off by 2 sd": (rng.standard_normal(ROWS), lambda x: x + 2),
         "log-normal, in truth tripled": (rng.lognormal(0, 1, ROWS), lambda x: 3 * x),
         "normal, off by 10 sd": (rng.standard_normal(ROWS), lambda x: x + 10),
+        "ratings 4 or 5, in truth 1": (np.arange(ROWS) % 2 + 4.0, lambda x: 1),
     }[kind]
     truths = [
         np.where(rng.permutation(ROWS) < off * ROWS, far(verdicts), verdicts)
@@ -123,7 +125,7 @@ def run(case: Case, seed: int) -> np.ndarray:
         rows = estimator.query(count).numpy()
         estimator.skip(rows[~readable[rows]])
         estimator.reveal(rows[readable[rows]])
-    found, truth = estimator.estimate(), readable @ truths / readable.sum()
+    found, truth = estimator.estimate(bounds=case.bounds), readable @ truths / readable.sum()
     covers = (found.low <= truth + 1e-12) & (truth - 1e-12 <= found.high)
     return np.array([found.mean - truth, covers, found.high - found.low])
 
@@ -215,6 +217,9 @@ def other_cases(draws: int) -> Iterator[list[object]]:
         "normal, off by 10 sd",
     ):
         groups[f"Numbers: {kind}"] = [replace(rated(kind), rounds=[n]) for n in (50, 200)]
+    stars = [replace(rated("ratings 4 or 5, in truth 1"), rounds=[n]) for n in (50, 200)]
+    groups["Numbers: ratings 4 or 5, in truth 1"] = stars
+    groups["The same, with `bounds=(1, 5)`"] = [replace(case, bounds=(1, 5)) for case in stars]
     for name, cases in groups.items():
         yield [name, *summary(np.array([score(case, draws) for case in cases]))]
 

@@ -17,7 +17,7 @@ def rarely(share, among=True):
     return (np.random.default_rng(1).random((40, ROWS)) < share).T & np.c_[among]
 
 
-def intervals(verdicts, truths, budget, earlier=()):
+def intervals(verdicts, truths, budget, earlier=(), bounds=None):
     """The coverage, that of mean ± 1.96 standard errors, and the width over a random sample's."""
     pool, found = Pool(FEATURES), []
     for seed in range(15):
@@ -25,7 +25,7 @@ def intervals(verdicts, truths, budget, earlier=()):
         estimator.teach(list(earlier), truths[list(earlier)])
         rows = estimator.query(budget).numpy()
         estimator.teach(rows, truths[rows])
-        estimate = estimator.estimate()
+        estimate = estimator.estimate(bounds=bounds)
         found.append([estimate.mean, estimate.standard_error, estimate.low, estimate.high])
     (mean, error, low, high), truth = np.swapaxes(found, 0, 1), truths.mean(0)
     return (
@@ -53,6 +53,35 @@ def test_a_judge_of_numbers_that_is_rarely_far_off_keeps_the_coverage():
     assert naive < 0.9
     assert coverage >= 0.93
     assert width < 0.4
+
+
+STARS = np.arange(ROWS) % 2 + 4.0
+
+
+def test_bounds_cover_rare_ratings_that_nothing_shows():
+    truths = np.where(rarely(0.02), 1, STARS[:, None])
+    assert intervals(STARS, truths, 100)[0] < 0.93 <= intervals(STARS, truths, 100, (), (1, 5))[0]
+
+
+def test_the_end_of_a_scale_counts_in_full_once_a_label_shows_it():
+    verdicts = np.where(np.arange(ROWS) < 4, 1, STARS)
+    assert intervals(verdicts, np.where(rarely(0.025), 1, verdicts[:, None]), 100, [0])[0] >= 0.93
+
+
+def test_an_interval_that_rests_on_the_labels_range_says_so():
+    def text(labels, **options):
+        estimator = MeanEstimator(FEATURES, 0, predictions=STARS)
+        rows = estimator.query(100).numpy()
+        estimator.teach(rows, labels[rows])
+        return str(estimator.estimate(**options))
+
+    assert "bounds=" in text(STARS)
+    assert "bounds=" not in text(STARS, bounds=(1, 5)) + text(STARS + rarely(0.5)[:, 0])
+    assert text(STARS - 4) == text(STARS - 4, bounds=(0, 1))
+    assert "inf" not in text(STARS * 0 + 5, bounds=(1, 5))
+    for bad in ((1, 4), (5, 1), 5, (1, 2, 5), (1, np.inf), (np.nan, 5)):
+        with pytest.raises(ValueError, match="bounds"):
+            text(STARS, bounds=bad)
 
 
 @pytest.mark.parametrize("yeses", [0, 2, 10, 50])

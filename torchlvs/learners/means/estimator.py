@@ -17,7 +17,7 @@ from torchlvs.learners.base import Learner
 from torchlvs.learners.labels import as_numbers, check_same_shape
 from torchlvs.learners.means.estimate import Estimate, Sampled, combine
 from torchlvs.learners.means.guesses import cross_fitted_guesses, held_out_guesses
-from torchlvs.learners.means.interval import interval
+from torchlvs.learners.means.interval import Moments, as_bounds, interval, rests_on_range
 from torchlvs.learners.means.regressors import Regressors
 from torchlvs.learners.means.stratum import RandomSample, Stratum
 from torchlvs.pool import Pool, factors_of
@@ -128,10 +128,18 @@ class MeanEstimator(Learner):
         super().grow(source)
         self._predictions = np.concatenate([self._predictions, more])
 
-    def estimate(self) -> Estimate:
-        """The mean over the pool's rows, skipped ones aside. It warns if it is not unbiased."""
+    def estimate(self, *, bounds: Any = None) -> Estimate:
+        """The mean over the pool's rows, skipped ones aside. It warns if it is not unbiased.
+
+        Args:
+            bounds: The least and the greatest label that can occur, such as `(1, 5)`: each a
+                number, or one for every output. The interval then allows for rare labels that
+                neither the sample nor the predictions show.
+        """
         if not self._labels:
             raise ValueError("There is no label yet. Call query, and teach the rows' labels.")
+        if bounds is not None:
+            bounds = as_bounds(bounds, self._labels_of(list(self._labels)))
         known, strata, used, biases = self._gather()
         labels = self._labels_of(used)
         is_whole = len(self._labels) + len(self._skipped) == self._rows.num_rows
@@ -144,8 +152,8 @@ class MeanEstimator(Learner):
             ]
         moments = combine(self._labels_of(known), strata)
         mean, error = moments.mean, moments.error
-        low, high = (mean.copy(), mean.copy()) if is_whole else interval(moments, labels)
-        notes = [] if is_whole else self._notes(strata, labels, moments.freedom)
+        low, high = (mean.copy(), mean.copy()) if is_whole else interval(moments, labels, bounds)
+        notes = [] if is_whole else self._notes(strata, labels, moments, bounds is None)
         for bias in biases:
             warnings.warn(f"The estimate may be biased. {bias}", stacklevel=2)
         figures: list[Any] = [mean, error, low, high]
@@ -173,19 +181,24 @@ class MeanEstimator(Learner):
             )
         return estimator
 
-    def _notes(self, strata: list[list[Sampled]], used: np.ndarray, freedom: int) -> list[str]:
+    def _notes(
+        self, strata: list[list[Sampled]], used: np.ndarray, moments: Moments, is_open: bool
+    ) -> list[str]:
         """What an estimate from these labels should be read with, besides any bias."""
         aside = sum(min(len(sample.known) for sample in stratum) for stratum in strata)
         unused, constant = len(self._labels) - len(used), used[0, np.ptp(used, axis=0) == 0]
         notes = {
             "With so few labels, the interval is only a rough guide.": (
-                freedom + 1 < _LABELS_FOR_INTERVAL
+                moments.freedom + 1 < _LABELS_FOR_INTERVAL
             ),
             "An output is always 0, or always 1, so its interval is that of a proportion. It does "
-            "not hold if other values can occur.": np.isin(constant, (0, 1)).any(),
+            "not hold if other values can occur.": is_open and np.isin(constant, (0, 1)).any(),
             "An output has one value so far, so nothing tells how far others may lie from it.": (
-                not np.isin(constant, (0, 1)).all()
+                is_open and not np.isin(constant, (0, 1)).all()
             ),
+            "The model fits the labels closely, so the interval does not hold if a few rows lie "
+            "far beyond every label seen. If the labels have limits, pass them, as in "
+            "estimate(bounds=(1, 5)).": is_open and rests_on_range(moments, used),
             f"{aside} labels were not drawn for this estimate, so they count only "
             f"for themselves. {_IF_RANDOM}": 2 * aside > len(used),
             f"{unused} labels are not used yet. Rows that are taught unasked after a sample would "
