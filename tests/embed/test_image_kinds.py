@@ -62,6 +62,31 @@ def test_the_vector_is_what_the_classifier_reads_also_after_saving_through_autom
         assert_close(embed_images(IMAGES, tmp_path / folder), model(pixels).logits)
 
 
+TWO_SIDES = {"text_config": SHAPE, "vision_config": VIT}
+OWN_POOLING = {
+    "CLIP": ("classifier", TWO_SIDES),
+    "MetaClip2": ("classifier", TWO_SIDES),
+    "Siglip": ("classifier", TWO_SIDES),
+    "PoolFormer": ("classifier", {"hidden_sizes": [8] * 4, "depths": [1] * 4}),
+    "SwiftFormer": ("head", {"embed_dims": [8] * 4, "depths": [1] * 4}),
+    "TextNet": ("fc", {"stem_out_channels": 8, "hidden_sizes": [8] * 5}),
+}
+
+
+@pytest.mark.parametrize("name", OWN_POOLING)
+def test_a_classifier_that_pools_in_its_own_way_gives_what_its_last_layer_reads(tmp_path, name):
+    if not hasattr(transformers, f"{name}ForImageClassification"):
+        pytest.skip("this transformers is older than the network")
+    (layer, shape), read = OWN_POOLING[name], []
+    model = build(f"{name}ForImageClassification", **shape)
+    for part in model.parameters():  # a fresh normalisation changes next to nothing
+        part.data += 0.1 * torch.randn_like(part)
+    pixels = save(model, tmp_path / "m")
+    getattr(model, layer).register_forward_pre_hook(lambda _, inputs: read.extend(inputs))
+    model(pixels)
+    assert_close(embed_images(IMAGES, tmp_path / "m"), read[0])
+
+
 def test_a_masked_autoencoder_sees_every_patch(tmp_path):
     model = build("ViTMAEModel", **VIT)
     pixels = save(model, tmp_path / "m")

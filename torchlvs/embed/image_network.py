@@ -15,6 +15,16 @@ _MAX_ASPECT = 8
 _CLASS_TOKEN = ("vit", "deit", "vit_mae", "vit_msn", "beit", "data2vec-vision", "pvt")
 _MEAN_OF_PATCHES = ("ijepa",)
 _MEAN_OF_MAP = ("segformer", "poolformer", "swiftformer", "pvt_v2")
+# Classifiers that pool or normalise otherwise than their bare network, with their last layers.
+_LAST_LAYERS = {
+    "CLIPForImageClassification": ("classifier",),
+    "MetaClip2ForImageClassification": ("classifier",),
+    "PoolFormerForImageClassification": ("classifier",),
+    "SiglipForImageClassification": ("classifier",),
+    "Siglip2ForImageClassification": ("classifier",),
+    "SwiftFormerForImageClassification": ("head", "dist_head"),
+    "TextNetForImageClassification": ("fc",),
+}
 
 
 class ImageNetwork:
@@ -26,14 +36,20 @@ class ImageNetwork:
             raise encoder.refusal("has modules after its network, and does not read images")
         saved_as = (encoder.config.get("architectures") or [""])[0]
         self._projects = saved_as == "CLIPVisionModelWithProjection" and not encoder.legacy
-        model, absent = encoder.load_model(device, saved_as if self._projects else "AutoModel")
+        self._is_headless = saved_as in _LAST_LAYERS and not encoder.legacy
+        as_saved = self._projects or self._is_headless
+        model, absent = encoder.load_model(device, saved_as if as_saved else "AutoModel")
+        for name in _LAST_LAYERS[saved_as] if self._is_headless else ():
+            if not hasattr(model, name):
+                raise encoder.refusal(f"has no layer {name}, whose input would be its vector")
+            setattr(model, name, torch.nn.Identity())
         self._is_dual = is_dual(model) and not encoder.legacy
         vision = getattr(model, "vision_model", model)
         if getattr(vision, "main_input_name", "pixel_values") != "pixel_values":
             raise ValueError(
                 f"The encoder {encoder.name} does not read images. Give one that does."
             )
-        self._model = model if self._is_dual or self._projects else vision
+        self._model = model if self._is_dual or as_saved else vision
         # AutoModel adds a random dense pooler to a ViT, and saves it as if it had been trained.
         is_dense = hasattr(getattr(vision, "pooler", None), "dense") and not encoder.legacy
         self._pools = not is_dense and not any("pooler" in key for key in absent)
@@ -75,6 +91,8 @@ class ImageNetwork:
             order = torch.arange(count, device=self._device).float()
             inputs["noise"] = order.expand(len(pixels), -1)
         output = self._model(**inputs, **self._options)
+        if self._is_headless:
+            return output.logits
         if self._projects:
             return torch.nn.functional.normalize(output.image_embeds)
         if self._pools and getattr(output, "pooler_output", None) is not None:
