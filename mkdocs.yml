@@ -59,6 +59,7 @@ nav:
       - learners.md
       - means.md
       - embedding.md
+      - coresets.md
       - training.md
       - command-line.md
       - command-line-pools.md
@@ -76,6 +77,7 @@ nav:
       - figures/learners.md
       - figures/means.md
       - figures/reports.md
+      - figures/coresets.md
       - figures/training.md
       - figures/labels.md
       - figures/speed.md

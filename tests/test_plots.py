@@ -3,8 +3,9 @@ import pytest
 import torch
 from matplotlib.figure import Figure
 
+from tests.learners.jobs import clusters
 from tests.reference import leverage
-from torchlvs import Pool, plan, plots, select
+from torchlvs import Pool, coreset, plan, plots, select
 
 
 def new_axes():
@@ -49,3 +50,16 @@ def test_degenerate_pools_render(features, tmp_path):
     plots.error_against_budget(pool, target=0.1, ax=third)
     figure.savefig(tmp_path / "plots.png")
     assert all(ax.get_title() for ax in figure.axes)
+
+
+@pytest.mark.parametrize("colour", [None, "classes", "numbers"])
+def test_a_coresets_map_shows_the_kept_rows_and_the_suspects(colour):
+    features, classes = clusters(200)
+    classes[17] = 0
+    targets = features[:, 0] if colour == "numbers" else classes
+    kept, ax = coreset(features, targets, 12, seed=0), Figure().subplots()
+    plots.coreset_map(features, kept, targets if colour else None, ax=ax)
+    shown = [len(dots.get_offsets()) for dots in ax.collections]
+    assert (shown[0], sum(shown[1:])) == (200, 12 + len(kept.suspects))
+    with pytest.raises(ValueError, match="whole pool"):
+        plots.coreset_map(features, kept, targets[kept.indices], ax=ax)

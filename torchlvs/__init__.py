@@ -12,6 +12,8 @@ from torchlvs.moved import MovedModules
 
 if TYPE_CHECKING:
     from torchlvs.callback import LeveragedVolumeCallback as LeveragedVolumeCallback
+    from torchlvs.coresets.coreset import coreset as coreset
+    from torchlvs.coresets.result import Coreset as Coreset
     from torchlvs.data.dataset import WeightedDataset as WeightedDataset
     from torchlvs.data.sampler import LeveragedVolumeSampler as LeveragedVolumeSampler
     from torchlvs.diagnostics.assessment import Assessment as Assessment
@@ -41,6 +43,7 @@ _HOME_OF = {
     "ActiveClassifier": "learners.classifier",
     "ActiveRegressor": "learners.regressor",
     "Assessment": "diagnostics.assessment",
+    "Coreset": "coresets.result",
     "Estimate": "learners.means.estimate",
     "LearnedHead": "learners.head",
     "LeveragedVolumeCallback": "callback",
@@ -59,6 +62,7 @@ _HOME_OF = {
     "WeightedMeanSquaredError": "metrics",
     "WeightedR2Score": "metrics",
     "assess": "diagnostics.assessment",
+    "coreset": "coresets.coreset",
     "plan": "diagnostics.planning",
     "select": "methods.select",
 }

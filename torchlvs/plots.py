@@ -1,4 +1,4 @@
-"""Plots of a pool, a selection and a learner. They need matplotlib, from the extra `plot`.
+"""Plots of a pool, a selection, a learner and a coreset. They need the extra `plot`.
 
 Each function draws on `ax`, or on a new figure, and returns the axes.
 """
@@ -10,15 +10,17 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchlvs.coresets.result import Coreset
 from torchlvs.devices import to_host
 from torchlvs.diagnostics.planning import Forecast
 from torchlvs.diagnostics.report import WRONG_SHARE
 from torchlvs.geometry.survey import Survey, kind_of
 from torchlvs.learners.base import Learner, rows_of
 from torchlvs.learners.classifier import ActiveClassifier
+from torchlvs.learners.labels import as_list
 from torchlvs.learners.regressor import ActiveRegressor
 from torchlvs.linalg.factors import Factors
-from torchlvs.pool import factors_of
+from torchlvs.pool import checked_rows, factors_of
 from torchlvs.seeds import random_stream
 from torchlvs.selection import Selection, check_same_pool
 
@@ -30,13 +32,20 @@ except ImportError as error:
         'Plots need matplotlib. Install it, or the extra: pip install ".[plot]" in a clone.'
     ) from error
 
-__all__ = ["chosen_rows", "error_against_budget", "learning_curve", "leverage_profile", "pool_map"]
+__all__ = [
+    "chosen_rows",
+    "coreset_map",
+    "error_against_budget",
+    "learning_curve",
+    "leverage_profile",
+    "pool_map",
+]
 
 _LINE, _CHOSEN, _BACKGROUND = "#0072b2", "#d55e00", "#b8bec4"
 _CURVE_POINTS = 400
-_BACKGROUND_ROWS = 4000
+_BACKGROUND_ROWS, _FEW_MARKERS, _SUSPECTS_SHOWN = 4000, 500, 30
 # The colour cycle's grey is left out, since the pool is grey.
-_CLASS_COLOURS, _LONGEST_NAME = [f"C{number}" for number in (0, 1, 2, 3, 4, 5, 6, 8, 9)], 24
+_CLASS_COLOURS, _LONGEST_NAME = [*(f"C{n}" for n in (0, 1, 2, 3, 4, 5, 6, 8, 9)), "navy"], 24
 
 
 def learning_curve(learner: ActiveRegressor | ActiveClassifier, *, ax: Axes | None = None) -> Axes:
@@ -82,42 +91,49 @@ def pool_map(learner: Learner, *, ax: Axes | None = None) -> Axes:
         )
     rows, labeled, labels = rows_of(learner), learner.labeled.numpy(), learner.labels
     kind = getattr(learner, "kind", None) or kind_of(rows)
-    survey = Survey(rows, kind, learner.seed, labeled[:0])
-    groups = [survey.sampled[:_BACKGROUND_ROWS], labeled, learner.pending.numpy()]
-    points = _flattened(to_host(survey.points(np.concatenate(groups))), len(groups[0]))
-    pool, taught, pending = np.split(points, np.cumsum([len(group) for group in groups[:2]]))
+    return _map(
+        ax,
+        f"{len(labeled):,} of {rows.num_rows:,} rows labelled",
+        Survey(rows, kind, learner.seed, labeled[:0]),
+        labeled,
+        labels,
+        isinstance(learner, ActiveClassifier),
+        {"asked for": learner.pending.numpy()},
+    )
 
-    title = f"{len(labeled):,} of {rows.num_rows:,} rows labelled"
-    ax = _axes(ax, title, "First principal component", "Second principal component")
-    ax.scatter(pool[:, 0], pool[:, 1], s=4, color=_BACKGROUND, linewidths=0, label="pool")
-    style: dict[str, Any] = {"s": 28, "edgecolors": "white", "linewidths": 0.5}
-    if isinstance(learner, ActiveClassifier):
-        names = [name for name, _ in Counter(labels).most_common(len(_CLASS_COLOURS))]
-        places = np.array([names.index(label) if label in names else -1 for label in labels])
-        if (places < 0).any():
-            ax.scatter(*taught[places < 0].T, color="black", label="other classes", **style)
-        for place, (name, colour) in enumerate(zip(names, _CLASS_COLOURS, strict=False)):
-            ax.scatter(*taught[places == place].T, color=colour, label=_literal(name), **style)
-    elif labels:
-        values = np.array(labels, dtype=float).reshape(len(labels), -1)[:, 0]
-        ax.figure.colorbar(
-            ax.scatter(taught[:, 0], taught[:, 1], c=values, **style), ax=ax, label="Label"
-        )
-    if len(pending):
-        ax.scatter(
-            pending[:, 0],
-            pending[:, 1],
-            s=28,
-            color="black",
-            marker="x",
-            linewidths=1,
-            label="asked for",
-        )
-    if isinstance(learner, ActiveClassifier):
-        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
-    else:
-        ax.legend(framealpha=1)
-    return ax
+
+def coreset_map(
+    features_or_pool: Any, kept: Coreset, targets: Any = None, *, ax: Axes | None = None
+) -> Axes:
+    """What a coreset kept, and its worst suspects, on the pool's first two principal components.
+
+    Args:
+        features_or_pool: What it was chosen from.
+        kept: Of which a few thousand rows are shown at most.
+        targets: The pool's, to colour the kept rows by.
+        ax: Where to draw.
+    """
+    if not isinstance(kept, Coreset):
+        raise TypeError(f"kept is a {type(kept).__name__}. Pass what coreset returned.")
+    rows = checked_rows(features_or_pool)
+    labels = None if targets is None else as_list(targets, "targets")
+    counts = {"features": rows.num_rows} | ({} if labels is None else {"targets": len(labels)})
+    for name, count in counts.items():
+        if count != kept.pool_size:
+            raise ValueError(
+                f"{name} has {count} rows, and the coreset was chosen from {kept.pool_size}. Pass "
+                "those of the whole pool."
+            )
+    shown = random_stream(0, "plot").permutation(kept.indices.numpy())[: _BACKGROUND_ROWS // 2]
+    return _map(
+        ax,
+        f"{len(kept):,} of {rows.num_rows:,} rows kept",
+        Survey(rows, kind_of(rows), kept.seed, shown[:0]),
+        shown,
+        None if labels is None else [labels[row] for row in shown],
+        bool(kept.classes),
+        {"worst suspects": kept.suspects[:_SUSPECTS_SHOWN].numpy()},
+    )
 
 
 def leverage_profile(
@@ -218,6 +234,46 @@ def error_against_budget(
     if target:
         ax.axhline(target, color=_BACKGROUND, linestyle="--", label="target")
     ax.legend(frameon=False)
+    return ax
+
+
+def _map(
+    ax: Axes | None,
+    title: str,
+    survey: Survey,
+    rows: np.ndarray,
+    labels: list[Any] | None,
+    has_classes: bool,
+    crossed: dict[str, np.ndarray],
+) -> Axes:
+    """A sample of the pool, some rows in the colours of their labels, and others as crosses."""
+    groups = [survey.sampled[:_BACKGROUND_ROWS], rows, *crossed.values()]
+    points = _flattened(to_host(survey.points(np.concatenate(groups))), len(groups[0]))
+    pool, shown, *others = np.split(points, np.cumsum([len(group) for group in groups[:-1]]))
+    ax = _axes(ax, title, "First principal component", "Second principal component")
+    ax.scatter(pool[:, 0], pool[:, 1], s=4, color=_BACKGROUND, linewidths=0, label="pool")
+    size = 28 if len(rows) <= _FEW_MARKERS else 12
+    style: dict[str, Any] = {"s": size, "edgecolors": "white", "linewidths": size / 56}
+    if labels is None:
+        ax.scatter(*shown.T, color=_LINE, label="kept", **style)
+    elif has_classes:
+        names = [name for name, _ in Counter(labels).most_common(len(_CLASS_COLOURS))]
+        places = np.array([names.index(label) if label in names else -1 for label in labels])
+        if (places < 0).any():
+            ax.scatter(*shown[places < 0].T, color="black", label="other classes", **style)
+        for place, (name, colour) in enumerate(zip(names, _CLASS_COLOURS, strict=False)):
+            ax.scatter(*shown[places == place].T, color=colour, label=_literal(name), **style)
+    elif labels:
+        values = np.array(labels, dtype=float).reshape(len(labels), -1)[:, 0]
+        dots = ax.scatter(shown[:, 0], shown[:, 1], c=values, **style)
+        ax.figure.colorbar(dots, ax=ax, label="Label")
+    for name, part in zip(crossed, others, strict=True):
+        if len(part):
+            ax.scatter(*part.T, s=28, color="black", marker="x", linewidths=1, label=name)
+    if has_classes:
+        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
+    else:
+        ax.legend(framealpha=1)
     return ax
 
 

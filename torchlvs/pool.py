@@ -158,3 +158,19 @@ def usable_device(device: torch.device | str | int) -> torch.device:
     except (RuntimeError, AssertionError, ImportError) as error:
         reason = str(error).splitlines()[0].split(". ")[0]
         raise ValueError(f'device={device!r} cannot be used ({reason}). Try "cpu".') from error
+
+
+def checked_rows(features_or_pool: Any) -> Rows:
+    """Checked rows. One cheap pass does that, where factorising them would take two dear ones."""
+    if isinstance(features_or_pool, Pool):
+        rows = factors_of(features_or_pool).rows
+        if rows.processes.count > 1:
+            raise ValueError(
+                "A learner or a coreset runs in one process. Build the Pool without "
+                "process_group, or use select, which works on a sharded pool."
+            )
+        return rows
+    source = as_source(features_or_pool)
+    rows = Rows(source, source.device, Processes(), None)
+    rows.check_finite()
+    return rows

@@ -1,6 +1,7 @@
 """One training run under each way of choosing rows."""
 
 import itertools
+import math
 import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ class Result(NamedTuple):
     training: float
     validation: float
     seconds: float
+    error_rate: float = math.nan
 
 
 class Rows(TensorDataset):
@@ -100,10 +102,15 @@ def train(task: Task, method: str, budget: float, learning_rate: float, seed: in
         loss.backward()
         optimiser.step()
     seconds = time.process_time() - start
-    return Result(_mean_loss(model, *task.training), _mean_loss(model, *task.validation), seconds)
+    (training, _), (validation, wrong) = (
+        _judged(model, *r) for r in (task.training, task.validation)
+    )
+    return Result(training, validation, seconds, wrong)
 
 
 @torch.no_grad()
-def _mean_loss(model: nn.Module, inputs: Tensor, targets: Tensor) -> float:
+def _judged(model: nn.Module, inputs: Tensor, targets: Tensor) -> tuple[float, float]:
+    """The mean loss, and for classes the error rate."""
     outputs = torch.cat([model(part) for part in inputs.split(256)])
-    return float(row_losses(outputs, targets).mean().nan_to_num(1e30))
+    loss = float(row_losses(outputs, targets).mean().nan_to_num(1e30))
+    return loss, float((outputs.argmax(1) != targets).double().mean())

@@ -61,16 +61,16 @@ def load_task(folder: str | Path, name: str) -> Task:
             rng = np.random.default_rng(0)
             shifts = rng.integers(1, 10, len(labels)) * (rng.random(len(labels)) < 0.2)
             labels = (labels + torch.from_numpy(shifts)) % 10
-        return Task((images, labels), validation, partial(_perceptron, 100, 64, 64, 10), seeds=2)
+        return Task((images, labels), validation, partial(perceptron, 100, 64, 64, 10), seeds=2)
     features, targets = (
         (x - x.mean(0)) / x.std(0).clamp(min=1e-9) for x in load_table(folder, data)
     )
     split, columns = _split(features.float(), targets.float()), features.shape[1]
     if variant == "wide":
-        model = partial(_perceptron, columns, 1024, 1024, 1024, 1)
+        model = partial(perceptron, columns, 1024, 1024, 1024, 1)
         return Task(*split, model, epochs=8, learning_rate=0.0025, seeds=2)
     epochs = 80 if variant == "overfit" else 10
-    return Task(*split, partial(_perceptron, columns, 64, 64, 64, 1), epochs)
+    return Task(*split, partial(perceptron, columns, 64, 64, 64, 1), epochs)
 
 
 def _split(inputs: Tensor, targets: Tensor) -> list[tuple[Tensor, Tensor]]:
@@ -99,7 +99,7 @@ def _texts(path: Path) -> tuple[Tensor, Tensor]:
     return torch.tensor([t + [0] * (_MOST_TOKENS - len(t)) for t in tokens]), torch.tensor(labels)
 
 
-def _perceptron(*widths: int) -> nn.Sequential:
+def perceptron(*widths: int) -> nn.Sequential:
     pairs = itertools.pairwise(widths)
     return nn.Sequential(*[part for pair in pairs for part in (nn.Linear(*pair), nn.ReLU())][:-1])
 

@@ -109,3 +109,13 @@ def test_the_text_model_with_a_tiny_encoder(run, steps, tiny_encoder, tmp_path):
     assert_shuffled_and_then_adaptive(steps)
     assert last_figures("adaptive", printed)[0] < 0.65  # guessing gives 0.69
     assert (tmp_path / "outputs/text.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_coreset_beats_random_rows_and_lists_the_spoilt_labels(run, tmp_path):
+    printed = run("coreset_images.py", "--config", CONFIGS / "coreset.yaml", "--steps=80")
+    errors = dict(re.findall(r"^(\w+) +([\d.]+)% wrong", printed, re.MULTILINE))
+    assert float(errors["coreset"]) < 0.7 * float(errors["random"])
+    spoilt, listed = map(int, re.search(r"Of the (\d+) spoilt, (\d+)", printed).groups())
+    assert listed > 0.9 * spoilt
+    assert (tmp_path / "outputs/coreset.png").read_bytes().startswith(b"\x89PNG")

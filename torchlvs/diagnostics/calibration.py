@@ -16,6 +16,8 @@ _SEARCHED, _POINTS, _ZOOMS = (-5.0, 11.0), 9, 4
 # Noise is hard to tell from classes that overlap, so it counts as if this many right labels and
 # one wrong one had been seen.
 _CLEAN_LABELS, _NOISE_STEPS = 50, 12
+# Several factors are tried at once, in a tensor of at most this size.
+_CELLS = 2**20
 
 
 def inverse_temperature(scores: Tensor, codes: Tensor) -> Tensor:
@@ -34,21 +36,26 @@ def inverse_temperature(scores: Tensor, codes: Tensor) -> Tensor:
     gains = evenness * usual * (1 - usual) / (counts[codes] - 1).clamp(min=1)
     scores = scores.scatter_add(1, codes[:, None], gains[:, None])
 
-    def merit(factor: Tensor) -> Tensor:
-        probabilities = (factor * scores).softmax(1)
-        own = probabilities.gather(1, codes[:, None])[:, 0]
-        return weights @ (4 * own - 2 * probabilities.square().sum(1)) + _log_prior(factor)
+    def merit(factors: Tensor) -> Tensor:
+        probabilities = (factors[:, None, None] * scores).softmax(2)
+        own = probabilities.gather(2, codes.expand(len(factors), -1)[..., None])[..., 0]
+        return (4 * own - 2 * probabilities.square().sum(2)) @ weights + _log_prior(factors)
 
     return _best_factor(merit, scores)
 
 
-def factor_for_confidence(scores: Tensor, like: Tensor) -> Tensor:
-    """The factor that gives the scores the mean top probability of the logits `like`."""
-    wanted = like.softmax(1).amax(1).mean()
-    return _best_factor(lambda f: -((f * scores).softmax(1).amax(1).mean() - wanted).abs(), scores)
+def factor_for_confidence(scores: Tensor, wanted: Tensor) -> Tensor:
+    """The factor that gives the scores this mean top probability."""
+
+    def merit(factors: Tensor) -> Tensor:
+        return -((factors[:, None, None] * scores).softmax(2).amax(2).mean(1) - wanted).abs()
+
+    return _best_factor(merit, scores)
 
 
-def fit_label_noise(scores: Tensor, codes: Tensor) -> tuple[Tensor, Tensor]:
+def fit_label_noise(
+    scores: Tensor, codes: Tensor, known_rate: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """The likeliest inverse temperature and noise rate.
 
     A label follows the scores' softmax, or at the noise rate is drawn from the classes'
@@ -57,17 +64,20 @@ def fit_label_noise(scores: Tensor, codes: Tensor) -> tuple[Tensor, Tensor]:
     checkable = _has_company(scores, codes)
     by_chance, count = frequencies_of(codes, scores)[codes], checkable.sum()
 
-    def fitted(factor: Tensor) -> tuple[Tensor, Tensor]:
-        own = (factor * scores).softmax(1).gather(1, codes[:, None])[:, 0]
-        rate = torch.full_like(factor, 0.1)
-        for _ in range(_NOISE_STEPS):
-            likelihoods = own.lerp(by_chance, rate)
-            rate = (checkable @ (rate * by_chance / likelihoods) + 1) / (count + 1 + _CLEAN_LABELS)
-        prior = _log_prior(factor) + rate.log() + _CLEAN_LABELS * (1 - rate).log()
-        return checkable @ own.lerp(by_chance, rate).log() + prior, rate
+    def fitted(factors: Tensor) -> tuple[Tensor, Tensor]:
+        own = (factors[:, None, None] * scores).softmax(2)
+        own = own.gather(2, codes.expand(len(factors), -1)[..., None])[..., 0]
+        rates = (
+            torch.full_like(factors, 0.1) if known_rate is None else known_rate.expand_as(factors)
+        )
+        for _ in range(_NOISE_STEPS if known_rate is None else 0):
+            wrong = rates[:, None] * by_chance / own.lerp(by_chance, rates[:, None])
+            rates = (wrong @ checkable + 1) / (count + 1 + _CLEAN_LABELS)
+        prior = _log_prior(factors) + rates.log() + _CLEAN_LABELS * (1 - rates).log()
+        return own.lerp(by_chance, rates[:, None]).log() @ checkable + prior, rates
 
-    factor = _best_factor(lambda factor: fitted(factor)[0], scores)
-    return factor, fitted(factor)[1]
+    factor = _best_factor(lambda factors: fitted(factors)[0], scores)
+    return factor, fitted(factor[None])[1][0]
 
 
 def log_odds_of_error(logits: Tensor, codes: Tensor, rate: Tensor, frequencies: Tensor) -> Tensor:
@@ -100,6 +110,8 @@ def _best_factor(merit: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
     centre, reach = like.new_full((1,), (low + high) / 2), (high - low) / 2
     for _ in range(_ZOOMS + 1):
         logs = centre + reach * steps
-        merits = torch.stack([merit(factor) for factor in logs.exp()])
+        merits = torch.cat(
+            [merit(part) for part in logs.exp().split(max(1, _CELLS // like.numel()))]
+        )
         centre, reach = logs.gather(0, merits.argmax(0, keepdim=True)), reach * 2 / (_POINTS - 1)
     return centre.exp()[0]

@@ -34,7 +34,9 @@ class Sandwich:
         self.rows, self.weights, self.shares = rows, weights, shares
         # Scaled so that the pool's Gram matrix plus the ridge is the identity.
         roots = shares.sqrt()
-        fit = PrimalFit.of([(rows * roots, rows[:, :0], weights)], 1 - shares, _UNSEEN_DIRECTION)
+        fit = PrimalFit.of(
+            [(rows * roots, rows[:, :0], weights)], 1 - shares, floor=_UNSEEN_DIRECTION
+        )
         whitening, self.unseen = roots[:, None] * fit.whitening, fit.unseen
         self.solver = whitening @ ((rows @ whitening).T * weights)
         self._freedom = 1 - (rows * self.solver.T).sum(1)

@@ -1,5 +1,6 @@
 """A pool's geometry, learnt from a bounded sample whose views are kept for reuse."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Literal
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlvs.checks import distinct_in_order
-from torchlvs.devices import full_precision
+from torchlvs.devices import full_precision, send_blocks
 from torchlvs.geometry.base import Geometry, Views, nearest
 from torchlvs.geometry.copies import near_copies
 from torchlvs.geometry.embeddings import EmbeddingGeometry
@@ -27,6 +28,12 @@ GEOMETRIES: dict[Kind, type[EmbeddingGeometry | TableGeometry]] = {
 }
 
 
+def check_kind(kind: Kind | None) -> None:
+    """Refuse an unknown one."""
+    if kind is not None and kind not in GEOMETRIES:
+        raise ValueError(f'kind={kind!r} is unknown. Pass "embeddings", "table" or None.')
+
+
 def kind_of(rows: Rows) -> Kind:
     """What a pool is taken for, unless the user says."""
     return "embeddings" if is_embedding(rows) else "table"
@@ -43,10 +50,10 @@ class Survey:
     """
 
     def __init__(self, rows: Rows, kind: Kind, seed: int, also: np.ndarray) -> None:
-        self.rows, self.seed = rows, seed
+        self.rows, self.seed, self.is_table = rows, seed, kind == "table"
         self.sampled = sample_rows(rows.num_rows, SAMPLE_ROWS, seed, also[:0])
         sample = self._read(distinct_in_order(np.concatenate([self.sampled, also[:SAMPLE_ROWS]])))
-        centre, scale = standardising(sample, each_column=kind == "table")
+        centre, scale = standardising(sample, each_column=self.is_table)
         with full_precision(sample.device):
             self.geometry: Geometry = GEOMETRIES[kind].of((sample - centre) * scale, centre, scale)
 
@@ -54,6 +61,12 @@ class Survey:
         """The float32 points among which rows are chosen."""
         with full_precision(self.geometry.centre.device):
             return self.geometry.points(self._read(positions)).float()
+
+    def point_blocks(self, positions: np.ndarray) -> Iterator[Tensor]:
+        """The same for many rows, which are read at once since that costs a stream a pass."""
+        centre, taken = self.geometry.centre, self.rows.source.take_in_place(positions)
+        for block in send_blocks(taken.split(self.rows.block_size), centre.device):
+            yield self.geometry.points(block).float()
 
     def views(self, positions: np.ndarray) -> Views:
         """The views of these rows. Those in the sample need no new search for neighbours."""
@@ -77,13 +90,13 @@ class Survey:
 
     def near_copies(self, labelled: np.ndarray) -> np.ndarray:
         """For each of these rows, in random order, the position of the first of its copies."""
-        points, is_table = self.points(labelled), isinstance(self.geometry, TableGeometry)
+        points = self.points(labelled)
 
         def unlabelled() -> Tensor:
             others = sample_rows(self.rows.num_rows, SAMPLE_ROWS, self.seed, labelled)
             return self.points(others) if len(others) else points[:0]
 
-        return near_copies(points, self.rows.num_rows, unlabelled, is_table)
+        return near_copies(points, self.rows.num_rows, unlabelled, self.is_table)
 
     @cached_property
     def _sample_views(self) -> Views:

@@ -14,10 +14,10 @@ from torchlvs.learners.labels import pair_up
 from torchlvs.linalg.processes import Processes
 from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.subset import checksummed, fingerprint_of_first
-from torchlvs.pool import Pool, factors_of
+from torchlvs.pool import Pool, checked_rows, factors_of
 from torchlvs.seeds import resolve_seed
 from torchlvs.sources.positions import as_positions, check_aligned
-from torchlvs.sources.reading import as_source, chain_sources
+from torchlvs.sources.reading import chain_sources
 from torchlvs.storage import StrPath, check_version, read_document, write_document
 
 _VERSION = 2
@@ -38,7 +38,7 @@ class Learner(ABC):
 
     def __init__(self, features_or_pool: Any, seed: int | None = None) -> None:
         self.seed = resolve_seed(seed)
-        self._rows = _checked_rows(features_or_pool)
+        self._rows = checked_rows(features_or_pool)
         self._given_pool = features_or_pool if isinstance(features_or_pool, Pool) else None
         # Dicts, because they keep the order of arrival.
         self._labels: dict[int, Any] = {}
@@ -126,7 +126,7 @@ class Learner(ABC):
         if isinstance(more_features, Pool):
             more_features = factors_of(more_features).rows.source
         # Checked alone first, so that an error counts rows as the caller does.
-        source = chain_sources([earlier.source, _checked_rows(more_features).source])
+        source = chain_sources([earlier.source, checked_rows(more_features).source])
         self._rows = checksummed(Rows(source, earlier.device, Processes(), None))
         self._given_pool = None
         self._pool_grew(earlier.num_rows)
@@ -260,19 +260,3 @@ def rows_of(learner: Learner) -> Rows:
 
 def _positions(record: Mapping[int, Any]) -> np.ndarray:
     return np.fromiter(record, dtype=np.int64, count=len(record))
-
-
-def _checked_rows(features_or_pool: Any) -> Rows:
-    """Checked rows. One cheap pass does that, where factorising them would take two dear ones."""
-    if isinstance(features_or_pool, Pool):
-        rows = factors_of(features_or_pool).rows
-        if rows.processes.count > 1:
-            raise ValueError(
-                "A learner runs in one process. Build the Pool without process_group, or use "
-                "select, which works on a sharded pool."
-            )
-        return rows
-    source = as_source(features_or_pool)
-    rows = Rows(source, source.device, Processes(), None)
-    rows.check_finite()
-    return rows

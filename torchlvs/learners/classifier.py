@@ -31,8 +31,8 @@ _USELESS_SHARE = 0.97
 # That takes this many labels outside the commonest class.
 _FEWEST_IN_MINORITY = 10
 _CALIBRATION_ROWS = 2000
-# See `_selection_bias`. Both were fitted to the tuning sets and to Gaussian clusters.
-_BIAS_POWER, _TYPICAL_LABELS = 0.4, 6
+# Corrections of the calibration, which were fitted to the tuning sets and to Gaussian clusters.
+_BIAS_POWER, _TYPICAL_LABELS, _STUDENT_GAIN = 0.4, 6, 0.4
 _FEWEST_UNLABELLED, _LABELS_PER_BAND, _MOST_BANDS = 256, 20, 8
 
 
@@ -128,9 +128,9 @@ class ActiveClassifier(Predictor):
         edges = np.quantile(own, np.arange(1, bands) / bands)
         own_band = edges.searchsorted(own)
         in_pool = 1 + np.bincount(edges.searchsorted(pool), minlength=bands)
-        in_pool = in_pool * (self._rows.num_rows - len(fit.rows)) / len(pool)
+        unlabelled = in_pool * (self._rows.num_rows - len(fit.rows)) / len(pool)
         # Each row also stands for itself: queries may have taken most of the doubtful ones.
-        return 1 + in_pool[own_band] / np.bincount(own_band)[own_band]
+        return 1 + unlabelled[own_band] / np.bincount(own_band)[own_band]
 
     def _unlabelled(self) -> Views | None:
         """The sampled rows that are neither labelled nor skipped, unless hardly any is left."""
@@ -168,10 +168,11 @@ class ActiveClassifier(Predictor):
                     part.predict(others[:_CALIBRATION_ROWS]).to(factor.device).double() * fit.scale
                     for part in (fit.solution, solution)
                 )
-            factor = factor * _selection_bias(scores, teacher)
+            confidence = (factor * _selection_bias(scores, teacher) * teacher).softmax(1).amax(1)
             # The student has seen every label through the pool, so no label can calibrate it.
-            # It takes over the confidence of its teacher.
-            factor = factor_for_confidence(both, factor * teacher)
+            # It takes over its teacher's confidence, and gains a little where they differ.
+            differs = (both.argmax(1) != teacher.argmax(1)).double().mean()
+            factor = factor_for_confidence(both, confidence.mean() * (1 + _STUDENT_GAIN * differs))
         return head_of(self._survey().geometry, solution, factor * fit.scale, fit.shift)
 
     def _groups(self, rows: np.ndarray, targets: Tensor) -> np.ndarray:

@@ -20,7 +20,7 @@ def pair_up(rows: Any, labels: list[Any], num_rows: int) -> tuple[list[int], dic
     """The positions, and the label of each. A row may repeat, but only with the same label."""
     if isinstance(rows, set | frozenset):
         raise TypeError("rows is a set, which has no order to match the labels. Pass a list.")
-    given = _as_list(rows, "rows")
+    given = as_list(rows, "rows")
     positions = as_row_indices(given, "rows", num_rows).tolist()
     if given and not isinstance(given[0], bool):
         positions = given
@@ -42,7 +42,7 @@ def as_numbers(labels: Any) -> list[Any]:
     """A float, or a list of floats, for each row."""
 
     def number(value: Any, place: int) -> float:
-        if _is_missing(value) or (isinstance(value, Real) and math.isinf(value)):
+        if is_missing(value) or (isinstance(value, Real) and math.isinf(value)):
             raise ValueError(f"labels holds {value} in place {place}. {_SKIP_REMEDY}")
         if not hasattr(value, "__float__") or isinstance(value, complex):
             raise TypeError(
@@ -53,7 +53,7 @@ def as_numbers(labels: Any) -> list[Any]:
 
     return [
         [number(part, place) for part in label] if isinstance(label, list) else number(label, place)
-        for place, label in enumerate(_as_list(labels, "labels"))
+        for place, label in enumerate(as_list(labels, "labels"))
     ]
 
 
@@ -71,10 +71,10 @@ def check_same_shape(labels: Mapping[int, Any]) -> None:
 def as_classes(labels: Any) -> list[ClassLabel]:
     """A string, an integer or a boolean for each row. Whole floats count as integers."""
     classes = []
-    for place, label in enumerate(_as_list(labels, "labels")):
+    for place, label in enumerate(as_list(labels, "labels")):
         if isinstance(label, list) and len(label) == 1:
             label = label[0]
-        if _is_missing(label) or (isinstance(label, str) and not label.strip()):
+        if is_missing(label) or (isinstance(label, str) and not label.strip()):
             raise ValueError(f"labels holds {label!r} in place {place}. {_SKIP_REMEDY}")
         if isinstance(label, float) and label.is_integer():
             label = int(label)
@@ -99,7 +99,7 @@ def check_same_type(labels: Mapping[int, ClassLabel]) -> None:
         )
 
 
-def _as_list(values: Any, name: str) -> list[Any]:
+def as_list(values: Any, name: str) -> list[Any]:
     """Python values, one for each row. A single value is a list of one."""
     if isinstance(values, Mapping | set | frozenset):
         raise TypeError(f"{name} is a {type(values).__name__}. Pass a list, in the rows' order.")
@@ -127,7 +127,8 @@ def _plain(value: Any) -> Any:
     return [_plain(part) for part in value]
 
 
-def _is_missing(value: Any) -> bool:
+def is_missing(value: Any) -> bool:
+    """Whether it is None, NaN or one of pandas' missing values."""
     # By name, because the core does not import pandas.
     is_na = type(value).__name__ in ("NAType", "NaTType")
     return value is None or is_na or (isinstance(value, float) and math.isnan(value))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchlvs.devices import full_precision, to_host
 from torchlvs.geometry.base import Views
-from torchlvs.geometry.survey import GEOMETRIES, Kind, Survey, kind_of
+from torchlvs.geometry.survey import GEOMETRIES, Kind, Survey, check_kind, kind_of
 from torchlvs.learners.base import Learner
 from torchlvs.learners.head import LearnedHead
 from torchlvs.learners.process import Solution, solve, weigh_terms
@@ -61,8 +61,7 @@ class Predictor(Learner):
     def __init__(
         self, features_or_pool: Any, seed: int | None = None, *, kind: Kind | None = None
     ) -> None:
-        if kind is not None and kind not in GEOMETRIES:
-            raise ValueError(f'kind={kind!r} is unknown. Pass "embeddings", "table" or None.')
+        check_kind(kind)
         super().__init__(features_or_pool, seed)
         self.kind: Kind = kind or kind_of(self._rows)
         self._survey_so_far: Survey | None = None

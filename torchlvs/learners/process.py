@@ -125,8 +125,7 @@ def solve(
         return _solve_through_basis(kernel, rows, targets, groups)
     weighted = rows.linear * kernel.slopes
     covariance = weighted @ rows.linear.T + kernel.smooth(rows, rows) + _CONSTANT_VARIANCE
-    covariance.diagonal().add_(kernel.noise)
-    fit = DualFit(covariance, targets)
+    fit = DualFit(covariance, targets, kernel.noise)
     pulls, left_out = fit.coefficients, targets - fit.left_out(groups)
     constant = _CONSTANT_VARIANCE * pulls.sum(0)
     return Solution(kernel, weighted.T @ pulls, rows, pulls, constant, left_out)

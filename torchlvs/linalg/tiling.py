@@ -24,6 +24,12 @@ def column_panels(width: int, device: torch.device) -> list[slice]:
     return [slice(start, min(start + step, width)) for start in range(0, width, step)]
 
 
+def times_triangle(rows: Tensor, upper: Tensor) -> Tensor:
+    """The product with an upper triangular matrix, by panels that skip most of its zeros."""
+    panels = column_panels(len(upper), rows.device)
+    return torch.cat([rows[:, : panel.stop] @ upper[: panel.stop, panel] for panel in panels], 1)
+
+
 def slab_count(block_size: int, width: int, device: torch.device) -> int:
     """On a CPU, one slab for each thread, whose rows then stay in that core's cache."""
     if device.type != "cpu":

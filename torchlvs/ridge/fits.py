@@ -1,17 +1,21 @@
 """Ridge fits at a known penalty on well-scaled features, in the primal and in the dual form."""
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchlvs.devices import device_for
+from torchlvs.linalg.tiling import column_panels, mirror_, times_triangle
 from torchlvs.ridge.left_out import left_out_residuals
+
+_JITTER = {torch.float64: 1e-11, torch.float32: 1e-4}
 
 
 class NormalEquations:
-    """XᵀWX and XᵀWY, summed block by block. Products have the rows' dtype, and sums are float64."""
+    """XᵀWX's upper triangle, and XᵀWY. Products have the rows' dtype, and sums are float64."""
 
     def __init__(self, width: int, outputs: int, device: torch.device) -> None:
         device = device_for(device, torch.float64)
@@ -21,7 +25,9 @@ class NormalEquations:
     def add(self, rows: Tensor, targets: Tensor, weights: Tensor | None = None) -> None:
         """Take in `(k, width)` rows, `(k, outputs)` targets and `(k,)` weights."""
         weighted = (rows if weights is None else rows * weights[:, None]).T
-        self.gram += (weighted @ rows).to(self.gram.device)
+        for panel in column_panels(len(self.gram), rows.device):
+            product = weighted[panel] @ rows[:, panel.start :]
+            self.gram[panel, panel.start :] += product.to(self.gram.device)
         self.moments += (weighted @ targets).to(self.gram.device)
 
 
@@ -32,36 +38,50 @@ class PrimalFit:
         equations: The rows so far. They may grow afterwards, for another fit.
         penalty: One number, or one for each column.
         floor: Directions with a smaller eigenvalue, penalty included, are left out of the fit.
+        rounding: The relative error of the products, by which the diagonal is raised.
 
     Attributes:
         coefficients: B, shape `(width, outputs)`.
-        whitening: Times its transpose, the inverse of XᵀWX + penalty. So a row's leverage is
-            its weight times the squared length of `row @ whitening`.
         unseen: The directions that were left out, as columns.
     """
 
     def __init__(
-        self, equations: NormalEquations, penalty: Tensor | float, floor: float = 0.0
+        self,
+        equations: NormalEquations,
+        penalty: Tensor | float,
+        floor: float = 0.0,
+        rounding: float = 0.0,
     ) -> None:
-        gram = equations.gram.clone()
-        gram.diagonal().add_(penalty)
-        identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
-        if floor and torch.linalg.cholesky_ex(gram - floor * identity).info != 0:
+        gram = mirror_(equations.gram.clone())
+        gram.diagonal().mul_(1 + rounding).add_(penalty)
+        self._root: Tensor | None = None
+        if floor and torch.linalg.cholesky_ex(gram - floor * _identity_like(gram)).info != 0:
             values, vectors = torch.linalg.eigh(gram)
             seen = values > floor
             self.whitening, self.unseen = vectors[:, seen] / values[seen].sqrt(), vectors[:, ~seen]
         else:
-            root = torch.linalg.cholesky(gram)
-            self.whitening = torch.linalg.solve_triangular(root.T, identity, upper=True)
-            self.unseen = identity[:, :0]
-        self.coefficients = self.whitening @ (self.whitening.T @ equations.moments)
+            self._root, self.unseen = torch.linalg.cholesky(gram), gram[:, :0]
+        self.coefficients = self.solve(equations.moments)
+
+    @cached_property
+    def whitening(self) -> Tensor:
+        """Times its transpose, the inverse of XᵀWX + penalty."""
+        assert self._root is not None
+        return torch.linalg.solve_triangular(self._root.T, _identity_like(self._root), upper=True)
+
+    def solve(self, moments: Tensor) -> Tensor:
+        """The coefficients for another XᵀWY."""
+        moments = moments.to(self.unseen.device).double()
+        if self._root is None:
+            return self.whitening @ (self.whitening.T @ moments)
+        return torch.cholesky_solve(moments, self._root)
 
     @classmethod
     def of(
         cls,
         batches: Iterable[tuple[Tensor, Tensor, Tensor | None]],
         penalty: Tensor | float,
-        floor: float = 0.0,
+        **options: float,
     ) -> "PrimalFit":
         """From at least one batch of rows, targets and weights."""
         equations = None
@@ -69,39 +89,48 @@ class PrimalFit:
             equations = equations or NormalEquations(rows.shape[1], targets.shape[1], rows.device)
             equations.add(rows, targets, weights)
         assert equations is not None
-        return cls(equations, penalty, floor)
+        return cls(equations, penalty, **options)
 
     def left_out(
         self, rows: Tensor, targets: Tensor, weights: Tensor, groups: np.ndarray | None = None
     ) -> Tensor:
         """For rows of the fit, the residual of the fit without each, or without its group."""
-        whitened = rows @ self.whitening
+        whitening, coefficients = (
+            part.to(rows.dtype).to(rows.device) for part in (self.whitening, self.coefficients)
+        )
+        whitened = rows @ whitening if self._root is None else times_triangle(rows, whitening)
 
         def among(members: Tensor) -> Tensor:
             hat = whitened[members] @ (whitened[members] * weights[members][..., None]).mT
             return torch.eye(members.shape[1], dtype=hat.dtype, device=hat.device) - hat
 
         freedom = (1 - weights * whitened.square().sum(1)).clamp(min=1e-9)
-        return left_out_residuals(targets - rows @ self.coefficients, freedom, groups, among)
+        return left_out_residuals(targets - rows @ coefficients, freedom, groups, among)
 
 
 class DualFit:
     """Kernel ridge regression, which is a Gaussian process's posterior mean.
 
     Args:
-        covariance: The float64 kernel among the rows, with the noise on its diagonal.
+        kernel: Among the rows, shape `(k, k)`.
         targets: Shape `(k, outputs)`.
+        noise: The variance of a target's own error, which is the ridge: one, or one for each row.
 
     Attributes:
-        inverse: Of the covariance. Times the noise, it is I − H.
         coefficients: The dual ones. Times the noise, they are the residuals.
     """
 
-    def __init__(self, covariance: Tensor, targets: Tensor) -> None:
+    def __init__(self, kernel: Tensor, targets: Tensor, noise: Tensor | float = 0.0) -> None:
+        covariance = kernel.clone()
         # Relative to the diagonal, so that a far outlier's rounding cannot break the factorisation.
-        covariance.diagonal().mul_(1 + 1e-11)
-        self.inverse = torch.cholesky_inverse(torch.linalg.cholesky(covariance))
-        self.coefficients = self.inverse @ targets
+        covariance.diagonal().add_(noise).mul_(1 + _JITTER[kernel.dtype])
+        self._root = torch.linalg.cholesky(covariance)
+        self.coefficients = torch.cholesky_solve(targets, self._root)
+
+    @cached_property
+    def inverse(self) -> Tensor:
+        """Of the kernel with the noise on its diagonal. Times the noise, it is I − H."""
+        return torch.cholesky_inverse(self._root)
 
     def left_out(self, groups: np.ndarray | None = None) -> Tensor:
         """Each row's residual under the fit without it, or without its group."""
@@ -111,3 +140,7 @@ class DualFit:
             groups,
             lambda members: self.inverse[members[:, :, None], members[:, None]],
         )
+
+
+def _identity_like(matrix: Tensor) -> Tensor:
+    return torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)

@@ -66,6 +66,10 @@ class Source(ABC):
                 break
         return taken
 
+    def take_in_place(self, rows: np.ndarray) -> Tensor:
+        """The given rows, on the source's device if it can gather them there."""
+        return self.take(rows)
+
     def _empty(self, num_rows: int, columns: slice) -> Tensor:
         width = len(range(self.num_columns)[columns])
         return torch.empty(num_rows, width, dtype=self.dtype, device=HOST)
@@ -87,6 +91,10 @@ class TensorSource(Source):
     def take(self, rows: np.ndarray, columns: slice = EVERY_COLUMN) -> Tensor:
         """The given rows, by one gather on the tensor's device."""
         return pick_rows(self._features[:, columns], rows)
+
+    def take_in_place(self, rows: np.ndarray) -> Tensor:
+        """The given rows, which stay on the tensor's device."""
+        return self._features.index_select(0, torch.from_numpy(rows).to(self.device))
 
 
 class ArraySource(Source):
