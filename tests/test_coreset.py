@@ -103,7 +103,10 @@ def test_numbers_are_learnt_better_and_wild_ones_are_suspects(either_proxy, outp
         head = RidgeHead(8, outputs, ridge=0.0).fit(features[rows], clean[rows])
         return (head(features) - truth).square().mean()
 
-    assert error(kept.indices) < np.mean([error(torch.randperm(2000)[:120]) for _ in range(9)])
+    # One draw's error varies by half its size.
+    draws = [kept.indices, *(coreset(features, targets, 60, seed).indices for seed in (1, 2, 3))]
+    at_random = [torch.randperm(2000)[:120] for _ in range(20)]
+    assert np.mean([*map(error, draws)]) < np.mean([*map(error, at_random)])
     assert sorted(kept.suspects.tolist()) == [5, 1900]
     assert not torch.isin(kept.indices, kept.suspects).any()
     assert "R² is 0." in str(kept)
@@ -210,6 +213,7 @@ _rng = np.random.default_rng(0)
         (np.array([0.5, np.nan, 1] * 100), "nan in row 1.*Drop"),
         (pd.array(["a", "b", pd.NA] * 100), "row 2.*Drop"),
         (["a", " ", "b"] * 100, "row 1.*Drop"),
+        ([0, 1, -100] * 100, "marks a missing label"),
         (["a"] * 300, "Every target is a.*coverage"),
         (["a", 1, 2] * 100, "all of one type"),
         ([f"id{row}" for row in range(300)], "most stand alone"),
@@ -262,3 +266,26 @@ def test_a_version_1_file_opens_and_a_damaged_one_is_explained(tmp_path):
         (tmp_path / "kept.json").write_text(json.dumps(stored | change))
         with pytest.raises(ValueError, match=message):
             Coreset.load(tmp_path / "kept.json")
+
+
+@pytest.mark.parametrize("form", ["indicator", "amount", "matrix"])
+def test_rare_values_of_sparse_numbers_are_kept_and_not_accused(form):
+    features = torch.randn(1000, 6)
+    is_set = features[:, :2] + 0.5 * torch.randn(1000, 2) > 2.2
+    targets = {
+        "indicator": is_set[:, 0].float(),
+        "amount": is_set[:, 0] * (1 + torch.rand(1000)),
+        "matrix": torch.cat([is_set, features[:, 2:3] > 0], 1).float(),
+    }[form]
+    kept = coreset(features, targets, 100, seed=0)
+    assert is_set[kept.indices, 0].float().mean() > is_set[:, 0].float().mean()
+    assert len(kept.suspects) == 0
+
+
+def test_a_sentinel_cell_and_rare_class_numbers_change_nothing():
+    features = torch.randn(600, 4)
+    labels = (features[:, 0] > -0.43).long() + (features[:, 0] > 0.43)
+    labels[:9], labels[9:11] = 3, 4
+    plain = coreset(features, labels, 30, seed=0)
+    features[100, 0] = 999_999
+    assert coreset(features, labels, 30, seed=0).proxy_error < plain.proxy_error + 0.02

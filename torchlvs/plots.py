@@ -11,13 +11,13 @@ import numpy as np
 import torch
 
 from torchlvs.coresets.result import Coreset
+from torchlvs.coresets.targets import as_column
 from torchlvs.devices import to_host
 from torchlvs.diagnostics.planning import Forecast
 from torchlvs.diagnostics.report import WRONG_SHARE
 from torchlvs.geometry.survey import Survey, kind_of
 from torchlvs.learners.base import Learner, rows_of
 from torchlvs.learners.classifier import ActiveClassifier
-from torchlvs.learners.labels import as_list
 from torchlvs.learners.regressor import ActiveRegressor
 from torchlvs.linalg.factors import Factors
 from torchlvs.pool import checked_rows, factors_of
@@ -116,7 +116,7 @@ def coreset_map(
     if not isinstance(kept, Coreset):
         raise TypeError(f"kept is a {type(kept).__name__}. Pass what coreset returned.")
     rows = checked_rows(features_or_pool)
-    labels = None if targets is None else as_list(targets, "targets")
+    labels = None if targets is None else as_column(targets)
     counts = {"features": rows.num_rows} | ({} if labels is None else {"targets": len(labels)})
     for name, count in counts.items():
         if count != kept.pool_size:
@@ -269,7 +269,9 @@ def _map(
         ax.figure.colorbar(dots, ax=ax, label="Label")
     for name, part in zip(crossed, others, strict=True):
         if len(part):
-            ax.scatter(*part.T, s=28, color="black", marker="x", linewidths=1, label=name)
+            ax.scatter(
+                part[:, 0], part[:, 1], s=28, color="black", marker="x", linewidths=1, label=name
+            )
     if has_classes:
         ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     else:

@@ -12,7 +12,7 @@ from torchlvs.devices import HOST
 from torchlvs.linalg.factors import Factors
 from torchlvs.linalg.rows import Rows
 from torchlvs.linalg.subset import fingerprint_of_first
-from torchlvs.storage import StrPath, check_version, read_document, write_document
+from torchlvs.storage import StrPath, cause_of_damage, check_version, read_document, write_document
 
 _VERSION = 2
 
@@ -151,9 +151,7 @@ class Selection:
                 _state=dict(stored["state"]),
             )
         except (KeyError, TypeError, ValueError) as error:
-            cause = (
-                f"it lacks {error}" if isinstance(error, KeyError) else str(error).split(". ")[0]
-            )
+            cause = cause_of_damage(error)
             raise ValueError(
                 f"{subject} is damaged: {cause}. Restore it from a copy, or select again."
             ) from error

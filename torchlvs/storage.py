@@ -58,6 +58,11 @@ def read_document(path: StrPath, kind: str, newest_version: int) -> dict[str, An
     return document
 
 
+def cause_of_damage(error: Exception) -> str:
+    """What an error in reading stored fields says of them, without its own remedy."""
+    return f"it lacks {error}" if isinstance(error, KeyError) else str(error).split(". ")[0]
+
+
 def check_version(version: object, newest_version: int, subject: str) -> None:
     """Refuse stored state whose format version this release does not know."""
     if not isinstance(version, int) or not 1 <= version <= newest_version:

@@ -36,6 +36,7 @@ def train(
     AdamW warms up and then decays linearly. The error of numbers is the mean squared one.
     """
     torch.manual_seed(seed)
+    torch.set_flush_denormal(True)  # decayed weights would otherwise slow a step tenfold
     (rate, decay), model = settings, task.new_model()
     options = {"weight_decay": 2 * decay / (rate * steps), "fused": True}
     optimiser = torch.optim.AdamW(model.parameters(), rate, **options)

@@ -70,18 +70,18 @@ def coreset(
             stacklevel=2,
         )
     with rows.within_one_call(), full_precision(rows.device):
-        survey = Survey(rows, kind or kind_of(rows), seed, np.empty(0, np.int64))
+        survey = Survey(rows, kind or kind_of(rows), seed, np.empty(0, np.int64), is_robust=True)
         duplicates = find_duplicates(survey, labels)
         found = search(survey, labels, duplicates, budget)
     if found.explained < _WEAK_EXPLAINED and found.error > _WEAK_RATIO * found.baseline_error:
         warnings.warn(
-            "The proxy model barely beats a constant guess, so these rows are no better than "
+            "The proxy model barely beats a constant guess, so these rows may be no better than "
             "random ones. Check that the targets are in the features' order, or use better "
             "features: a pretrained encoder's, or embed_dataset after a short first run.",
             stacklevel=2,
         )
     kept, in_pool = (
-        np.bincount(labels.codes(part), minlength=len(labels.classes)).tolist()
+        np.bincount(labels.strata[part], minlength=len(labels.classes)).tolist()
         for part in (found.kept, np.arange(size))
     )
     return Coreset(

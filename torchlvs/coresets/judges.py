@@ -70,7 +70,8 @@ class NumberJudge:
 
     suspect_odds = LIKELY_WRONG
 
-    def __init__(self, targets: Tensor, predictions: Tensor) -> None:
+    def __init__(self, targets: Tensor, predictions: Tensor, is_sparse: tuple[bool, ...]) -> None:
+        self._is_sparse = torch.tensor(is_sparse, device=targets.device)
         squares = (targets - predictions).square()
         self._variances, self.noise_rate = squares.mean(0) + 1e-8, squares.new_full((), 0.01)
         for _ in range(_NOISE_STEPS):
@@ -86,10 +87,12 @@ class NumberJudge:
         self._usual = usual + _LEAST_USUAL * sums.mean() + 1e-8
 
     def log_odds(self, targets: Tensor, predictions: Tensor) -> Tensor:
-        """Of each label's being wrong, in its worst output."""
+        """Of each label's being wrong, in its worst output that is not sparse."""
         right = _log_student(targets - predictions, self._variances)
         wrong = _log_student(targets, torch.full_like(self._variances, 4.0))
-        return (wrong - right).amax(1) + self.noise_rate.logit()
+        return (wrong - right).masked_fill(self._is_sparse, -math.inf).amax(
+            1
+        ) + self.noise_rate.logit()
 
     def plausibility(self, targets: Tensor, predictions: Tensor) -> Tensor:
         """From 0 to 1. A label near its prediction has little noise."""

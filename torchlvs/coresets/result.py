@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlvs.checks import as_row_indices, check_integer, check_penalty
 from torchlvs.learners.labels import ClassLabel
-from torchlvs.storage import StrPath, read_document, write_document
+from torchlvs.storage import StrPath, cause_of_damage, read_document, write_document
 
 _VERSION = 1
 _CLASSES_PRINTED, _SUSPECTS_PRINTED = 20, 10
@@ -100,9 +100,8 @@ class Coreset:
                 check_integer(stored["seed"], "seed", None),
             )
         except (KeyError, TypeError, ValueError) as error:
-            cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
             raise ValueError(
-                f"{path} is damaged: {cause.split('. ')[0]}. Restore it from a copy, or call "
+                f"{path} is damaged: {cause_of_damage(error)}. Restore it from a copy, or call "
                 "coreset again."
             ) from error
 

@@ -36,7 +36,7 @@ def keep_in_rounds(
         judge: Of the labels.
         targets: The batch's, as the proxy fits them.
         predictions: By the fit on the pool, without the row.
-        codes: Each row's class.
+        codes: Each row's class, or its stratum of numbers.
         groups: An integer for each row, equal among near copies. Negative ones are barred.
         counts: How many rows each round keeps.
         is_first: Whether nothing is kept yet. The first round then has a row of every class.

@@ -54,6 +54,7 @@ def search(survey: Survey, targets: Targets, duplicates: Duplicates, budget: int
     num_groups = groups_left = int(is_head.sum())
     is_exact = len(batches) == 1 and len(distinct) <= (LANDMARKS if survey.is_table else EXACT_ROWS)
 
+    counts = np.bincount(targets.strata[distinct], minlength=len(targets.classes))
     sample = batches[0][:SAMPLE_ROWS]
     kernel = tune_kernel(
         survey.points(sample), targets.matrix(sample, device), is_exact, survey.is_table
@@ -64,7 +65,7 @@ def search(survey: Survey, targets: Targets, duplicates: Duplicates, budget: int
         matrix, is_first = targets.matrix(batch, device), batch is batches[0]
         if is_first:
             proxy: Proxy = (ExactProxy if is_exact else NystromProxy)(kernel, rows, matrix)
-            judge, predictions = _fit_pool(proxy, matrix, np.bincount(targets.codes(distinct)))
+            judge, predictions = _fit_pool(proxy, matrix, targets, counts)
         else:
             assert isinstance(proxy, NystromProxy)
             proxy.look_at(rows, matrix)
@@ -75,7 +76,7 @@ def search(survey: Survey, targets: Targets, duplicates: Duplicates, budget: int
         if budget >= num_groups:
             continue
         left, groups = budget - sum(map(len, kept)), int(is_head[batch].sum())
-        fewest = min(left, len(targets.classes)) * is_first
+        fewest = min(left, int(np.count_nonzero(counts))) * is_first
         count = min(groups, max(fewest, -(-left * groups // max(groups_left, 1))))
         groups_left -= groups
         if count:
@@ -88,7 +89,7 @@ def search(survey: Survey, targets: Targets, duplicates: Duplicates, budget: int
                 judge,
                 matrix,
                 predictions,
-                targets.codes(batch),
+                targets.strata[batch],
                 np.where(np.isin(groups_of, groups_of[is_head[batch]]), groups_of, -1),
                 [first, *filter(None, rest)],
                 is_first,
@@ -99,9 +100,7 @@ def search(survey: Survey, targets: Targets, duplicates: Duplicates, budget: int
     odds = odds[duplicates.copies]
     is_suspect = odds > judge.suspect_odds
     if budget >= num_groups:
-        kept = [
-            _fill_evenly(duplicates.alike, targets.codes(np.arange(size)), is_suspect, budget, rng)
-        ]
+        kept = [_fill_evenly(duplicates.alike, targets.strata, is_suspect, budget, rng)]
     suspects = np.argsort(-odds, kind="stable")[: is_suspect.sum()]
     return Findings(np.concatenate(kept), suspects, *_quality(targets, distinct, losses))
 
@@ -113,7 +112,7 @@ def _batches(
     distinct = np.unique(duplicates.copies)
     groups = duplicates.alike[distinct]
     keys = rng.random(len(duplicates.alike))
-    keys[groups[ranks_within(targets.codes(distinct), keys[groups]) < _ROWS_PER_CLASS]] -= 1
+    keys[groups[ranks_within(targets.strata[distinct], keys[groups]) < _ROWS_PER_CLASS]] -= 1
     distinct = distinct[np.argsort(keys[groups], kind="stable")]
     return [
         rng.permutation(part)
@@ -121,13 +120,15 @@ def _batches(
     ]
 
 
-def _fit_pool(proxy: Proxy, matrix: Tensor, counts: np.ndarray) -> tuple[Judge, Tensor]:
+def _fit_pool(
+    proxy: Proxy, matrix: Tensor, targets: Targets, counts: np.ndarray
+) -> tuple[Judge, Tensor]:
     """A judge of labels, and the leave-one-out predictions of the first batch."""
 
     def fit(weights: Tensor) -> tuple[Judge, Tensor]:
         predictions = proxy.fit_pool(weights)
-        if len(counts) == 1:
-            return NumberJudge(matrix, predictions), predictions
+        if not targets.classes:
+            return NumberJudge(matrix, predictions, targets.is_sparse), predictions
         return ClassJudge(matrix, predictions, matrix.new_tensor(counts)), predictions
 
     judge, predictions = fit(matrix.new_ones(len(matrix)))
@@ -154,6 +155,6 @@ def _quality(targets: Targets, rows: np.ndarray, losses: np.ndarray) -> tuple[fl
     if not targets.classes:
         variance = float(targets.values.numpy()[rows].var(0).mean()) or 1.0
         return (squared / variance) ** 0.5, 1.0, 1 - squared / variance
-    frequencies = np.bincount(targets.codes(rows)) / len(rows)
+    frequencies = np.bincount(targets.strata[rows]) / len(rows)
     variance = float(np.mean(frequencies * (1 - frequencies)))
     return wrong, float(1 - frequencies.max()), 1 - squared / variance

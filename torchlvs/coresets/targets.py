@@ -14,6 +14,7 @@ Task = Literal["classification", "regression"]
 
 # Numbers are clipped this many usual spreads from their median, so that a wild one spoils no fit.
 _CLIP = 12.0
+_IGNORED = -100
 _MISSING_REMEDY = (
     "A coreset needs every row's target. Drop the rows without one from the features too, or use "
     "a learner to label them."
@@ -26,15 +27,17 @@ class Targets:
 
     Attributes:
         values: Each row's class, as a place in `classes`, or its standardised numbers.
+        strata: Each row's class. For numbers, 0 or one more than the place of its rarest sparse
+            output that is set. Each stratum is represented, and judged against itself.
         classes: Sorted. Numbers have none.
+        is_sparse: For each output, whether one value fills most rows, as with indicators. Its
+            other values are the point of the data, however unlikely they are.
     """
 
     values: Tensor
-    classes: tuple[ClassLabel, ...]
-
-    def codes(self, rows: np.ndarray) -> np.ndarray:
-        """The rows' classes. Numbers count as one class."""
-        return self.values.numpy()[rows] if self.classes else np.zeros(len(rows), np.int64)
+    strata: np.ndarray
+    classes: tuple[ClassLabel, ...] = ()
+    is_sparse: tuple[bool, ...] = ()
 
     def matrix(self, rows: np.ndarray, device: torch.device) -> Tensor:
         """What a ridge fit predicts: centred indicators of the classes, or the numbers."""
@@ -69,13 +72,19 @@ def read_targets(targets: Any, task: Task | None, num_rows: int) -> Targets:
     return _classes(values) if task == "classification" else _numbers(values)
 
 
+def as_column(targets: Any) -> list[Any]:
+    """Python values, one for each row, which is no list if it holds just one."""
+    values = as_list(targets, "targets")
+    return [value[0] if isinstance(value, list) and len(value) == 1 else value for value in values]
+
+
 def _as_array(targets: Any) -> np.ndarray:
     if isinstance(targets, Tensor) and targets.layout == torch.strided:
         targets = targets.detach().cpu()
         targets = (targets.double() if targets.is_floating_point() else targets).numpy()
     if type(targets) is np.ndarray and targets.ndim and targets.dtype.kind in "fiub":
         return targets
-    values = as_list(targets, "targets")
+    values = as_column(targets)
     for row, value in enumerate(values):
         if is_missing(value) or (isinstance(value, str) and not value.strip()):
             raise ValueError(f"targets holds {value!r} in row {row}. {_MISSING_REMEDY}")
@@ -98,7 +107,17 @@ def _as_array(targets: Any) -> np.ndarray:
 def _task_of(values: np.ndarray) -> Task:
     if values.dtype.kind == "f":
         return "regression"
-    if values.ndim > 1 or (values.dtype.kind in "iu" and _look_like_amounts(values)):
+    if values.ndim > 1:
+        raise ValueError(
+            "targets holds several integers or booleans a row. For one class a row, pass "
+            'targets.argmax(1). For several classes or amounts, pass task="regression".'
+        )
+    if values.dtype.kind == "i" and values.min() == _IGNORED:
+        raise ValueError(
+            f"targets holds {_IGNORED} in row {values.argmin()}, which marks a missing label in "
+            f"PyTorch. {_MISSING_REMEDY} If it is a real value, pass task."
+        )
+    if values.dtype.kind in "iu" and _look_like_amounts(values):
         raise ValueError(
             "targets holds integers that may be counts, prices or other amounts, and not classes. "
             'Pass task="regression" or task="classification".'
@@ -115,8 +134,8 @@ def _look_like_amounts(values: np.ndarray) -> bool:
     tail = counts[counts.argmax() :]
     if len(tail) < 4 or tail[-2] > 0.15 * tail[0] or tail[-1] > 10:
         return False
-    first, second = np.array_split(tail[1:], 2)
-    return bool(tail[0] > first.mean() > 2 * second.mean() and tail[1] > 0.1 * tail[0])
+    # Rare classes beside common ones are a cliff, and not a slope.
+    return bool(tail[tail < tail[0] / 2][0] > 0.1 * tail[0])
 
 
 def _classes(values: np.ndarray) -> Targets:
@@ -132,7 +151,7 @@ def _classes(values: np.ndarray) -> Targets:
             f"targets has {len(classes):,} classes in {len(codes):,} rows, so most stand alone. "
             'Pass the column of classes and not one of names, or numbers with task="regression".'
         )
-    return Targets(torch.from_numpy(codes.astype(np.int64)), tuple(classes.tolist()))
+    return Targets(torch.from_numpy(codes.astype(np.int64)), codes, tuple(classes.tolist()))
 
 
 def _numbers(values: np.ndarray) -> Targets:
@@ -140,9 +159,16 @@ def _numbers(values: np.ndarray) -> Targets:
         raise TypeError('targets holds text. Convert it to numbers, or pass task="classification".')
     numbers = as_float64(values, "targets").numpy().reshape(len(values), -1)
     numbers = numbers / np.abs(numbers).max(0).clip(min=1e-300)  # so that no square overflows
-    low, middle, high = np.quantile(numbers, [0.1, 0.5, 0.9], axis=0)
-    # Where most values are equal, as with indicators, nothing is wild.
-    reach = np.where(high > low, _CLIP * (high - low) / 2.56, np.inf)
-    numbers = (numbers - middle).clip(-reach, reach)
+    numbers, strata = numbers - np.median(numbers, 0), np.zeros(len(numbers), np.int64)
+    counts = np.count_nonzero(numbers, axis=0)
+    is_sparse = counts < len(numbers) / 2
+    for output in np.argsort(-counts):
+        column = numbers[:, output]
+        if counts[output]:
+            # A normal law has nine values in ten within 1.64 standard deviations.
+            reach = _CLIP * np.quantile(np.abs(column[column != 0]), 0.9) / 1.64
+            column.clip(-reach, reach, out=column)
+        if is_sparse[output]:
+            strata[column != 0] = output + 1
     numbers = (numbers - numbers.mean(0)) / numbers.std(0).clip(min=1e-300)
-    return Targets(torch.from_numpy(numbers.astype(np.float32)), ())
+    return Targets(torch.from_numpy(numbers).float(), strata, is_sparse=tuple(is_sparse.tolist()))

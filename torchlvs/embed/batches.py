@@ -79,8 +79,8 @@ def one_row_each(found: Any, argument: str, noun: str, count: int) -> Tensor:
     """What a user's function gave for a batch, as a matrix on the CPU."""
     if not isinstance(found, Tensor | np.ndarray):
         raise TypeError(
-            f"{argument} gave a {type(found).__name__}. Pass a function as {argument} that returns "
-            f"the {noun} as one tensor."
+            f"The {noun} came as a {type(found).__name__}. Pass a function as {argument} that "
+            "returns them as one tensor."
         )
     values = torch.as_tensor(found, device=HOST).detach()
     if values.shape[:1] != (count,) or sum(size > 1 for size in values.shape[1:]) > 1:

@@ -66,6 +66,13 @@ def embed_dataset(
     batch_size = check_integer(batch_size, "batch_size")
     device = next(chain(module.parameters(), module.buffers()), torch.empty(0, device=HOST)).device
     run = partial(embed or on_inputs, module)
+    if (
+        embed is None
+        and collate_fn is None
+        and hasattr(dataset, "with_format")
+        and not dataset.format["type"]
+    ):
+        dataset = dataset.with_format("torch")  # of Hugging Face, whose rows hold plain lists
     if before is not None:
         run = partial(_input_of, submodule(module, before, "before"), run)
     loader = DataLoader(

@@ -21,6 +21,8 @@ from torchlvs.linalg.sample import SAMPLE_ROWS, sample_rows, standardising
 
 Kind = Literal["embeddings", "table"]
 
+_WILD = 5.0
+
 # Stored heads count on this order.
 GEOMETRIES: dict[Kind, type[EmbeddingGeometry | TableGeometry]] = {
     "embeddings": EmbeddingGeometry,
@@ -47,12 +49,18 @@ class Survey:
         kind: Which geometry to use.
         seed: Decides the sample.
         also: Rows to add to the sample, since they may hold a table's rare categories.
+        is_robust: Whether a table's few wild values, such as codes for a missing one, are kept
+            from setting their column's scale. That suits points, and not linear terms.
     """
 
-    def __init__(self, rows: Rows, kind: Kind, seed: int, also: np.ndarray) -> None:
+    def __init__(
+        self, rows: Rows, kind: Kind, seed: int, also: np.ndarray, is_robust: bool = False
+    ) -> None:
         self.rows, self.seed, self.is_table = rows, seed, kind == "table"
         self.sampled = sample_rows(rows.num_rows, SAMPLE_ROWS, seed, also[:0])
         sample = self._read(distinct_in_order(np.concatenate([self.sampled, also[:SAMPLE_ROWS]])))
+        if is_robust and self.is_table:
+            sample = _without_wild_values(sample)
         centre, scale = standardising(sample, each_column=self.is_table)
         with full_precision(sample.device):
             self.geometry: Geometry = GEOMETRIES[kind].of((sample - centre) * scale, centre, scale)
@@ -109,3 +117,11 @@ class Survey:
     def _read(self, positions: np.ndarray) -> Tensor:
         dtype = storage_dtype(self.rows.dtype)
         return self.rows.take(positions).to(dtype).to(self.rows.device_for(dtype))
+
+
+def _without_wild_values(sample: Tensor) -> Tensor:
+    """Clipped at a few times the range of each column's bulk, unless that is one value."""
+    ordered, edge = sample.sort(0).values, len(sample) // 20
+    low, high = ordered[edge], ordered[-1 - edge]
+    reach = (_WILD * (high - low)).where(high > low, torch.inf)
+    return sample.clamp(low - reach, high + reach)

@@ -18,7 +18,7 @@ from torchlvs.pool import Pool, checked_rows, factors_of
 from torchlvs.seeds import resolve_seed
 from torchlvs.sources.positions import as_positions, check_aligned
 from torchlvs.sources.reading import chain_sources
-from torchlvs.storage import StrPath, check_version, read_document, write_document
+from torchlvs.storage import StrPath, cause_of_damage, check_version, read_document, write_document
 
 _VERSION = 2
 _KEPT_LABELS = 'The labels are safe: they stand under "labeled" and "labels" in the stored JSON.'
@@ -182,9 +182,8 @@ class Learner(ABC):
             learner._pending = dict.fromkeys(learner._check_rows(stored["pending"]))
             learner._restore(stored["state"])
         except (KeyError, TypeError, ValueError) as error:
-            cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
             raise ValueError(
-                f"The stored learner is damaged: {cause.split('. ')[0]}. Restore it from a copy, "
+                f"The stored learner is damaged: {cause_of_damage(error)}. Restore it from a copy, "
                 "or teach its labels to a new learner."
             ) from error
         if earlier_size < learner._rows.num_rows:
