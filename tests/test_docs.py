@@ -56,4 +56,9 @@ def test_the_readme_examples_run_from_a_built_wheel(tmp_path):
     run = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, check=True, capture_output=True, text=True
     )
-    assert Path(run.stdout.splitlines()[-1]).is_relative_to(tmp_path.resolve())
+    *printed, location = run.stdout.splitlines()
+    assert Path(location).is_relative_to(tmp_path.resolve())
+    promised = [float(figure) for figure in re.findall(r"# about ([\d.]+)", code)]
+    figures = [float(re.search(r"\d\.\d*", line)[0]) for line in printed]
+    assert promised
+    assert figures == pytest.approx(promised, abs=0.015)

@@ -7,6 +7,7 @@ import base64
 import io
 import json
 import shutil
+from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -83,7 +84,7 @@ def test_numbers_go_round_with_their_recorded_weights(cli):
     assert ElementTree.parse("tasks.xml").find("Number").get("name") == "label"
     for task in tasks:
         price = PRICE[task["data"]["row"]]
-        votes = enumerate([price, price - 1, price * 9], 1)
+        votes = enumerate([price * 9, price, price - 1], 1)
         task["annotations"] = [annotation({"number": value}, by) for by, value in votes]
     exported = cli.fit(save("project-1.json", json.dumps(tasks)))
     cli.select()
@@ -95,7 +96,21 @@ def test_a_sheets_labels_become_annotations(cli):
     cli.select(save("pool.csv", HOUSES))
     answer("sheet.csv", ["skip", *np.where(AREA > 150, "large", "small")[1:]])
     cli.select("pool.csv", "--extend", "sheet.csv", budget=70, sheet="tasks.json")
-    assert cli.fit("tasks.json")["classes"] == cli.fit()["classes"]
+    tasks, lines = (
+        tasks_in("tasks.json"),
+        zip(*map(partial(column, "sheet.csv"), ("row", "label")), strict=True),
+    )
+    written = {
+        task["data"]["row"]: note["result"][0]["value"]["choices"][0]
+        for task in tasks
+        for note in task.get("annotations", ())
+    }
+    assert written == {int(row): word for row, word in lines if word != "skip"}
+    # Label Studio's importer takes an annotation for the ground truth unless it says otherwise.
+    first = next(task for task in tasks if task.get("annotations"))
+    first["annotations"][0].setdefault("ground_truth", True)
+    first["annotations"] += [annotation({"choices": ["huge"]}, by) for by in (1, 2)]
+    assert cli.fit(save("export.json", json.dumps(tasks)))["classes"]["huge"] == 1
 
 
 def test_images_travel_inside_their_tasks(cli, vit):

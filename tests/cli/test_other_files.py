@@ -13,6 +13,7 @@ from tests.cli.files import (
     HOUSES,
     SIZE,
     changed,
+    coefficients,
     label,
     load,
     predictions,
@@ -78,7 +79,10 @@ def test_wide_half_precision_embeddings_get_a_ridge_and_a_narrow_sheet(cli):
 
 def test_a_column_of_a_matrix_can_be_excluded(cli):
     np.save("pool.npy", MATRIX)
-    assert cli.select("pool.npy", "--exclude", "0")["features"] == 5
+    assert cli.select("pool.npy", "--exclude", "2")["features"] == 5
+    targets = np.delete(MATRIX, 2, 1) @ np.arange(1.0, 6)
+    label("sheet.csv", targets)
+    np.testing.assert_allclose(coefficients(cli.fit(pool="pool.npy")), np.arange(1, 6), rtol=1e-4)
 
 
 def test_a_changed_matrix_is_noticed(cli):

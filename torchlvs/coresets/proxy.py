@@ -94,7 +94,7 @@ class NystromProxy:
     def fit_pool(self, weights: Tensor) -> Tensor:
         """Fit to this batch, and return each row's leave-one-out prediction."""
         parts = (part.split(4 * _BLOCK_ROWS) for part in (self._entries, self._targets, weights))
-        batches = [(self._features(entries), *rest) for entries, *rest in zip(*parts, strict=True)]
+        batches = [(self._features(x), y, w) for x, y, w in zip(*parts, strict=True)]
         fit = PrimalFit.of(batches, self._noise, rounding=_ROUNDING)
         self._pool_coefficients = self._on_entries(fit.coefficients)
         return self._targets - torch.cat([fit.left_out(*batch) for batch in batches])

@@ -54,7 +54,9 @@ def tasks_text(
             for each in labels
             if (cell := columns[each.name][at])
         ]
-        tasks.append({"data": data} | ({"annotations": [{"result": results}]} if results else {}))
+        # The importer would take it for the ground truth, which overrules later corrections.
+        note = {"result": results, "ground_truth": False}
+        tasks.append({"data": data} | ({"annotations": [note]} if results else {}))
     return json.dumps(tasks, indent=1) + "\n"
 
 
