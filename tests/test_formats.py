@@ -98,3 +98,16 @@ def test_a_version_2_mean_keeps_its_random_sample():
     estimator = MeanEstimator.load(path, FEATURES)
     assert {"format": "torchlvs.learner", **estimator.to_dict()} == json.loads(path.read_text())
     assert estimator.estimate().mean == pytest.approx(5.0275, abs=1e-4)
+
+
+@pytest.mark.skipif(np.__version__ == "1.26.0", reason="it cannot read NumPy 2's pickles")
+def test_learners_and_heads_that_the_second_release_pickled_carry_on():
+    stored = torch.load(SAMPLES / "pickled-learners.pt", weights_only=False)
+    features, names = stored["features"], ("classifier", "regressor")
+    found = (*(stored[name].predict(features) for name in names), stored["head"](features))
+    torch.testing.assert_close(found, stored["expected"], atol=1e-4, rtol=0)
+    assert stored["mean"].estimate().mean == pytest.approx(stored["estimate"].mean)
+    assert [len(stored[name].query(3)) for name in (*names, "mean")] == [3] * 3
+    assert stored["accumulating"].solve().weight[0, 0].item() == pytest.approx(1, abs=1e-3)
+    assert "10 labels" in str(stored["report"])
+    assert "12" in str(stored["estimate"])
