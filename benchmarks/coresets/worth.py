@@ -54,7 +54,7 @@ class Cell:
         return errors(best, self.seeds)
 
 
-def main(folder: str, names: tuple[str, ...], title: str, with_ours: bool = True) -> None:
+def main(folder: str, names: tuple[str, ...], title: str) -> None:
     worths = []
 
     def rows() -> Iterator[list[str]]:
@@ -63,8 +63,7 @@ def main(folder: str, names: tuple[str, ...], title: str, with_ours: bool = True
             for budget in task.budgets():
                 cell = Cell(name, task, budget)
                 curve = random_curve(name, task, budget, len(cell.seeds))
-                found = [cell.ours() if with_ours else curve[1], *map(cell.peer, PEERS)]
-                found.append(cell.all_rows())
+                found = [cell.ours(), *map(cell.peer, PEERS), cell.all_rows()]
                 worths.append([rows_needed(errors[:, 0].mean(), curve) for errors in found])
                 (error, by_class), (own, own_by_class) = curve[1].mean(0), found[0].mean(0)
                 yield [

@@ -54,7 +54,7 @@ def judged(find: Callable[[], list[np.ndarray]], is_wrong: np.ndarray) -> list[f
     return [*precisions, seconds]
 
 
-def main(folder: str, with_ours: bool = True) -> None:
+def main(folder: str) -> None:
     def rows() -> Iterator[list[str]]:
         for name in SETS:
             clean = load_task(folder, name)
@@ -71,8 +71,6 @@ def main(folder: str, with_ours: bool = True) -> None:
             ]
             listed, ranked, seconds = max(theirs, key=lambda found: found[1])
             errors = [cell.errors("random", partial(stratified, task, budget)), cell.all_rows()]
-            if not with_ours:
-                continue
             find = partial(judged, partial(by_coreset, task, budget), is_wrong)
             own, own_seconds = stored(f"ours/{name}-suspects", find)
             yield [

@@ -53,19 +53,20 @@ class Embedder:
         batches = [own[at : at + self.batch_size] for at in range(0, len(own), self.batch_size)]
         targets = Filling(len(own), "targets")
 
-        def embed(loaded: Any) -> Any:
-            batch = _as_in_training(loaded, trainer)
-            if carries_weights(training_loader):
-                batch = without_weights(batch)
+        def embed(batch: Any) -> Any:
             with trainer.precision_plugin.forward_context():
-                found = embeddings_of(self.embed, module, batch)
-            count = next(sizes)
-            if self.with_targets:
-                targets.add(targets_of(self.targets, batch, count))
-            advance()
-            return found
+                return embeddings_of(self.embed, module, batch)
 
-        sizes = map(len, batches)
+        def prepared(loader: Any, advance: Callable[[], Any]) -> Iterator[tuple[np.ndarray, Any]]:
+            for batch_rows, loaded in zip(batches, loader, strict=True):
+                batch = _as_in_training(loaded, trainer)
+                if carries_weights(training_loader):
+                    batch = without_weights(batch)
+                yield batch_rows, batch
+                if self.with_targets:
+                    targets.add(targets_of(self.targets, batch, len(batch_rows)))
+                advance()
+
         _align_buffers(trainer.strategy.model)
         with (
             processes.failing_together(),
@@ -75,7 +76,7 @@ class Embedder:
             loader = loader_like(
                 training_loader, dataset, batches, self.collate_fn, self.num_workers
             )
-            features = embed_batches(module, embed, zip(batches, loader, strict=True), len(own))
+            features = embed_batches(module, embed, prepared(loader, advance), len(own))
         return Embedded(own, features, targets.values)
 
 

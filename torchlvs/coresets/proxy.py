@@ -75,7 +75,6 @@ class NystromProxy:
         self._whitening = torch.linalg.inv(root).triu().float().to(device)
         self._entries = rows.new_empty(len(rows), len(among) + rows.shape[1] + 1)
         self._kept = NormalEquations(self._entries.shape[1], targets.shape[1], device)
-        self._kept_fit = PrimalFit(self._kept, 1.0)
         self.look_at(rows, targets)
         caught = self._features(self._entries[-_BLOCK_ROWS:])[:, : len(among)].square().sum(1)
         self._noise = kernel.noise + max(RBF_WEIGHT - float(caught.mean()), 0)

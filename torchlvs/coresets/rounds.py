@@ -26,7 +26,6 @@ def keep_in_rounds(
     codes: np.ndarray,
     groups: np.ndarray,
     counts: list[int],
-    is_first: bool,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Positions in the proxy's batch, of which no two are in one group.
@@ -38,17 +37,16 @@ def keep_in_rounds(
         predictions: By the fit on the pool, without the row.
         codes: Each row's class, or its stratum of numbers.
         groups: An integer for each row, equal among near copies. Negative ones are barred.
-        counts: How many rows each round keeps.
-        is_first: Whether nothing is kept yet. The first round then has a row of every class.
+        counts: How many rows each round keeps. The very first has a row of every class.
         rng: Decides the draws.
     """
     plausibility = to_host(judge.plausibility(targets, predictions)).numpy() + 1e-12
     # Within its class, or the classes that the proxy knows least would be starved.
     plausibility /= (np.bincount(codes, plausibility) / np.bincount(codes).clip(min=1))[codes]
     is_open, kept = (ranks_within(groups, -plausibility) == 0) & (groups >= 0), []
-    for number, count in enumerate(counts):
+    for count in counts:
         chosen, weights = codes[:0], plausibility / plausibility.mean()
-        if is_first and number == 0:
+        if not proxy.num_kept:
             chosen = one_of_each_class(codes, plausibility * (is_open + 1e-9), count, rng)
             is_open &= ~np.isin(groups, groups[chosen])
         else:

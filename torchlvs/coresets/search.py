@@ -92,7 +92,6 @@ def search(survey: Survey, targets: Targets, duplicates: Duplicates, budget: int
                 targets.strata[batch],
                 np.where(np.isin(groups_of, groups_of[is_head[batch]]), groups_of, -1),
                 [first, *filter(None, rest)],
-                is_first,
                 rng,
             )
             kept.append(batch[chosen])

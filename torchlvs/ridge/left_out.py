@@ -22,7 +22,7 @@ def left_out_residuals(
         groups: An integer for each row, equal within a group.
         among: Maps positions `(groups, size)` to their blocks of I − H.
     """
-    found = residuals / freedom[..., None]
+    found = residuals / freedom[:, None]
     if groups is None or among is None:
         return found
     order = groups.argsort(kind="stable")

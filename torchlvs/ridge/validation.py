@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlvs.ridge.left_out import left_out_residuals
 from torchlvs.ridge.orthogonal import Axes, Centring
 from torchlvs.seeds import row_uniforms
 
@@ -109,7 +108,7 @@ def _row_errors(
         errors = torch.zeros_like(freedom)
         for residual, target in zip(residuals.T, along.T, strict=True):
             errors += torch.addmm(residual[:, None], rows, target[:, None] * shrinkage).square_()
-        yield errors, left_out_residuals(errors.sqrt()[..., None], freedom)[..., 0].square()
+        yield errors, errors / freedom.square()
 
 
 def _candidates(axes: Axes) -> Tensor:
